@@ -1,0 +1,1 @@
+"""Global sensitivity and uncertainty analysis for epidemic and systems models."""

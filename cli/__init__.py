@@ -1,0 +1,1 @@
+"""The episense command: arguments in, text out."""

@@ -1,0 +1,1 @@
+"""Parameter values in, outputs out: model files, their compiler and solvers, and black boxes."""

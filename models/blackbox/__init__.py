@@ -1,0 +1,1 @@
+"""Models that are a Python function or an external program."""

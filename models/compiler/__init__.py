@@ -1,0 +1,1 @@
+"""From a model's expression graph to cached machine code."""

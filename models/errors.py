@@ -1,0 +1,37 @@
+"""The two errors that users see, and the wording that every layer shares."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """What the user gave cannot be used. The message names the file, the key and the fix."""
+
+
+class RunError(RuntimeError):
+    """The input is sound, but the work could not be done: no workers, a full disk, a lost server."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists some."""
+    names = [str(each) for each in known]
+    near = [each for each in names if each.casefold() == name.casefold()]
+    near = near or difflib.get_close_matches(name[:100], names, n=1, cutoff=0.6)
+    if near:
+        return f"Did you mean '{near[0]}'?"
+    if not names:
+        return "There are none."
+    return f"Choose from: {', '.join(names[:15])}{', ...' if len(names) > 15 else '.'}"
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs the '{extra}' extra ({module} is not installed). "
+            f"In the episense checkout, run: pip install '.[{extra}]'"
+        ) from error

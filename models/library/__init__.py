@@ -1,0 +1,1 @@
+"""The built-in models and the recipes that redraw their papers, as data files."""

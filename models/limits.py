@@ -1,0 +1,13 @@
+"""Limits on what users give us. They sit above real use, and are checked before the costly work."""
+
+TEXT_FILE_BYTES = 4 * 2**20
+TABLE_FILE_BYTES = 2**30
+EXPRESSION_CHARACTERS = 10_000
+EXPRESSION_NESTING = 40
+OPERATIONS = 200_000
+STATES = 2_000
+GROUP_MEMBERS = 500
+TIME_POINTS = 100_000
+INPUTS = 1_000
+RUNS = 100_000_000
+DESIGN_VALUES = 1_000_000_000

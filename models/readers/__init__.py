@@ -1,0 +1,1 @@
+"""The one reader for each format that users save or type."""

@@ -1,0 +1,1 @@
+"""Solvers that advance many runs at once, written as programs that emit LLVM code."""

@@ -1,0 +1,1 @@
+"""The study, its distributions and designs, and estimators as pure array functions."""

@@ -1,0 +1,1 @@
+"""One module a method: its design and its estimator."""
