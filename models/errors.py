@@ -2,7 +2,8 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 
@@ -12,6 +13,15 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """The input is sound, but the work could not be done: no workers, a full disk, a lost server."""
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put the file or the key in front of any complaint raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
