@@ -1,0 +1,73 @@
+"""The rows of CSV and its relatives, whichever sign separates their cells."""
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+from ..errors import InputError
+from .layout import SAMPLE_ROWS, Row, is_comment, is_value
+
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.I)
+_SAMPLE_CHARACTERS = 200_000
+
+
+def split_rows(text: str, source: str) -> tuple[str, Iterator[Row]]:
+    """The delimiter (a space for columns aligned with blanks), and the rows that are not empty."""
+    if declared := _DECLARED.match(text):
+        text, delimiter = "\n" + text[declared.end() :], declared[1]
+    else:
+        delimiter = _delimiter(text, source)
+    return delimiter, _rows(text, delimiter, source, strict=True)
+
+
+def _delimiter(text: str, source: str) -> str:
+    """Of the signs that split most rows, the one that leaves most text in whole numbers and dates."""
+    scores: dict[str, tuple[int, int]] = {}
+    head = text[: max(_SAMPLE_CHARACTERS, 4 * text.find("\n"))]
+    for delimiter in "\t;,|":
+        if delimiter not in head:
+            continue
+        try:
+            sample = list(islice(_rows(head, delimiter, source, strict=False), SAMPLE_ROWS))
+        except InputError:
+            continue
+        rows = [cells for _, cells in sample if not is_comment(cells)]
+        split = [cells for cells in rows if len(cells) > 1]
+        if split and (2 * len(split) >= len(rows) or len(rows[-1]) > 1):
+            in_values = sum(len(cell.strip()) for cells in split for cell in cells if is_value(cell))
+            scores[delimiter] = (in_values, len(split))
+    return max(scores, key=scores.__getitem__, default=" ")
+
+
+def _rows(text: str, delimiter: str, source: str, strict: bool) -> Iterator[Row]:
+    lines = _lines(text)
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    elif delimiter != "\t" and re.search(rf'" +[{delimiter}\n]', text[:_SAMPLE_CHARACTERS]):
+        padding = re.compile(rf'(?<=[^{delimiter} ]") +(?=[{delimiter}\n])')
+        lines = (padding.sub("", line) for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    line = 1
+    try:
+        for cells in reader:
+            if cells and (cells[0].strip() or "".join(cells).strip()):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if "field limit" in str(error):
+            problem = f"a cell is longer than {csv.field_size_limit():,} characters. Is a quote left open?"
+        else:
+            problem = (
+                'a quote is not closed where its cell ends. Close it, and write "" for a quote in a cell.'
+            )
+        raise InputError(f"{source}, line {line}: {problem}") from None
+
+
+def _lines(text: str) -> Iterator[str]:
+    """One at a time: StringIO would copy the text at four bytes a character."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start) + 1 or len(text)
+        yield text[start:end]
+        start = end

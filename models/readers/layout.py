@@ -1,0 +1,88 @@
+"""Where the table is among a file's rows: below titles and comments, and above notes."""
+
+import re
+from collections.abc import Collection, Sequence
+from statistics import median_low
+
+from .dates import looks_like_date
+from .numbers import is_missing, looks_numeric, plain
+
+Row = tuple[int, list[str]]
+"""A line number and the cells on that line."""
+
+SAMPLE_ROWS = 120
+_SAMPLE_COLUMNS = 60
+
+
+def fold(name: str) -> str:
+    """A column's name without case, spaces and underscores."""
+    return re.sub(r"[\s_]+", "", plain(name)).casefold()
+
+
+def is_value(cell: str) -> bool:
+    cell = cell.strip()
+    return looks_numeric(cell) or looks_like_date(cell)
+
+
+def is_comment(cells: Sequence[str]) -> bool:
+    first = cells[0].strip()
+    return first.startswith("#") and not is_missing(first)
+
+
+def is_note(cells: Sequence[str]) -> bool:
+    """A sentence alone on its row, such as the source below a table."""
+    return (
+        _filled(cells) == 1 and bool(re.match(r"[^\d\s].*[\s:]", cells[0].strip())) and not is_value(cells[0])
+    )
+
+
+def mentions(cells: Sequence[str], names: Collection[str]) -> int:
+    """How many of `names` head a column here, alone or as a series (`I@0`)."""
+    return len({fold(cell.partition("@")[0]) for cell in cells} & {fold(name) for name in names})
+
+
+def first_row(sample: Sequence[Row]) -> int:
+    """The position of the first row that is not a title, in a table that need not have a header."""
+    rows = {n: cells for n, (_, cells) in enumerate(sample) if not is_comment(cells)}
+    wide = (n for n, cells in rows.items() if _filled(cells) > 1 or is_value("".join(cells)))
+    return next(wide, next(iter(rows), len(sample)))
+
+
+def find_header(sample: Sequence[Row], expect: Collection[str]) -> tuple[int, list[str]] | None:
+    """The position and the cells of the header among the first non-empty rows, or None if there is none.
+
+    It is the row above the data with most of the `expect`ed names, then with most names, then the lowest.
+    """
+    body = _first_data_row(sample)
+    width = median_low([_filled(cells) for _, cells in sample[body or 0 :]])
+    candidates: list[tuple[tuple[int, ...], int, list[str]]] = []
+    for position, (_, cells) in enumerate(sample if body is None else sample[: body + 1]):
+        if comment := is_comment(cells):
+            # numpy.savetxt writes its header as a comment.
+            cells = [cells[0].strip().lstrip("# "), *cells[1:]]
+            cells = cells[1:] if not cells[0] and len(cells) > len(sample[body or 0][1]) else cells
+        names = sum(not is_value(cell) and not is_missing(cell) for cell in cells)
+        index = not cells or not cells[0].strip()
+        if not names or (width > 1 and _filled(cells) + index < 2) or (comment and _filled(cells) < width):
+            continue
+        lowest = -position if body is None else position
+        rank = (mentions(cells, expect), position != body, not comment, names + index, lowest)
+        candidates.append((rank, position, cells))
+    return max(candidates)[1:] if candidates else None
+
+
+def _filled(cells: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def _first_data_row(sample: Sequence[Row]) -> int | None:
+    """The first row with values in most of the columns that hold values further down."""
+    values = {
+        position: {n for n, cell in enumerate(cells[:_SAMPLE_COLUMNS]) if is_value(cell)}
+        for position, (_, cells) in enumerate(sample)
+        if not is_comment(cells)
+    }
+    lower = [each for each in values.values() if each]
+    lower = lower[len(lower) // 2 :]
+    usual = {n for n in set().union(*lower) if 2 * sum(n in each for each in lower) >= len(lower)}
+    return next((position for position, each in values.items() if 2 * len(each & usual) > len(usual)), None)

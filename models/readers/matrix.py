@@ -1,0 +1,59 @@
+"""Telling the numbers of a matrix from its row and column labels."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..base import Floats
+from ..errors import InputError
+from .numbers import is_missing, looks_numeric
+
+if TYPE_CHECKING:
+    from .table import Table
+
+
+def matrix_of(table: "Table") -> Floats:
+    """The numbers of a table that was read with no header."""
+    cells = {column: texts for column in table.columns if any(texts := table.texts(column))}
+    columns = list(cells)
+    top, left = [texts[0] for texts in cells.values()], cells[columns[0]]
+    has_top, has_left = _are_text(top[1:]), _are_text(left[1:])
+    if len(top) > 1 and len(left) > 1 and not looks_numeric(top[0]):
+        # Labels can be numbers, such as ages. Then the corner and the shape give them away.
+        square = len(top) == len(left)
+        has_top = has_top or not top[0] or (square and _count_up(top[1:]))
+        has_left = has_left or not top[0] or (square and _count_up(left[1:]))
+    if not has_top and len(left) == len(top) - has_left + 1 > 2:
+        has_top = _count_up(top[has_left:])
+    if not has_left and len(top) == len(left) - has_top + 1 > 2:
+        has_left = _count_up(left[has_top:]) or (has_top and not top[-1])
+    if has_top and has_left:
+        across, down = top[1:] if top[-1] else top[:-1], left[1:]
+        if across != down and sorted(across) == sorted(down):
+            raise InputError(
+                f"{table.source}: rows and columns list the groups in different orders. Use one."
+            )
+    table = table.below_first_row() if has_top else table
+    if has_top and len(left) == 1:
+        raise InputError(f"{table.source}: the matrix has labels but no numbers.")
+    matrix = np.column_stack([table.numbers(column) for column in columns[has_left:]])
+    for row, column in np.argwhere(~np.isfinite(matrix))[:1]:
+        raise table.error(
+            row, columns[has_left + column], "is not a finite number. Fill it in, with 0 for none."
+        )
+    return matrix
+
+
+def _are_text(cells: list[str]) -> bool:
+    """One word among numbers is a typo, and is reported as one."""
+    present = [cell for cell in cells if not is_missing(cell)]
+    return 2 * sum(not looks_numeric(cell) for cell in present) > len(present)
+
+
+def _count_up(cells: list[str]) -> bool:
+    """Whether these are rising whole numbers from 0 or 1, as positions and ages are."""
+    return (
+        all(cell.isdecimal() for cell in cells)
+        and int(cells[0]) <= 1
+        and all(np.diff(list(map(int, cells))) > 0)
+    )
