@@ -1,5 +1,6 @@
 """Columns of values, one row of an array each, with the summaries that every estimator shares."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,9 @@ Mask = NDArray[np.bool_]
 Rows = NDArray[np.intp]
 
 _TILE_VALUES = 2**15
+_PIECE_VALUES = 2**17
+_GATHERED_COLUMNS = 32
+_GATHERED_VALUES = 2**22
 
 
 def gather(block: Floats, rows: Rows) -> Floats:
@@ -20,6 +24,19 @@ def gather(block: Floats, rows: Rows) -> Floats:
     for start in range(0, len(rows), tile):
         out[:, start : start + tile] = block[rows[start : start + tile]].T
     return out
+
+
+def pieces(block: Floats, rows: Rows) -> Iterator[tuple[slice, Floats]]:
+    """The columns of `block[rows]`, transposed, a few at a time so that the work on them stays in cache."""
+    count = max(1, len(rows))
+    step = max(1, _PIECE_VALUES // count)
+    # Reading a row of the block costs the same for one column as for several, so more are copied at once.
+    stride = step * max(1, min(_GATHERED_COLUMNS, _GATHERED_VALUES // count) // step)
+    for start in range(0, block.shape[1], stride):
+        values = gather(block[:, start : start + stride], rows)
+        for first in range(0, len(values), step):
+            piece = values[first : first + step]
+            yield slice(start + first, start + first + len(piece)), piece
 
 
 def sort_and_rank(values: Floats) -> tuple[Floats, Floats]:

@@ -319,7 +319,18 @@ class Observed(Distribution):
         return "as in the table"
 
 
-_KINDS = (Uniform, LogUniform, Normal, TruncatedNormal, LogNormal, Triangular, Beta, Gamma, Integer, Categorical)
+_KINDS = (
+    Uniform,
+    LogUniform,
+    Normal,
+    TruncatedNormal,
+    LogNormal,
+    Triangular,
+    Beta,
+    Gamma,
+    Integer,
+    Categorical,
+)
 DISTRIBUTIONS: dict[str, type[Distribution]] = {kind.name: kind for kind in _KINDS}
 _ALIASES = {"truncatednormal": TruncatedNormal, "truncnorm": TruncatedNormal, "observed": Observed}
 

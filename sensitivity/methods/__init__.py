@@ -1,1 +1,15 @@
-"""One module a method: its design and its estimator."""
+"""The methods. Each is one module with a design and an estimator, listed here."""
+
+from .base import Method
+from .efast import Efast
+from .given_data import Delta, GivenData, Pawn, Src
+from .grid import Grid
+from .morris import Morris
+from .prcc import Prcc, Table
+from .sobol import Sobol
+
+METHODS: dict[str, Method] = {
+    each.name: each for each in (Prcc(), Sobol(), Morris(), Efast(), Grid(), Table())
+}
+GIVEN_DATA: dict[str, GivenData] = {each.name: each for each in (Pawn(), Delta(), Src())}
+"""Indices that any plain sample yields with no new runs."""

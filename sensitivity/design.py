@@ -1,0 +1,27 @@
+"""From a plan to the parameter values of every run."""
+
+import numpy as np
+
+from ..models.base import Floats
+from ..models.errors import InputError
+from .methods import METHODS
+from .plan import Plan
+
+
+def make_design(plan: Plan, existing: Floats | None = None) -> Floats:
+    """Values shaped (run, input). They start with `existing`, the design of a smaller study, if given."""
+    method = METHODS[plan.method]
+    if existing is None or not len(existing):
+        return method.design(plan)
+    if existing.shape[1] != len(plan.vary):
+        raise InputError(
+            f"vary: the stored study has {existing.shape[1]} inputs and this one {len(plan.vary)}. Use a new store."
+        )
+    if len(existing) > plan.runs:
+        raise InputError(
+            f"samples: the stored study has {len(existing):,} runs, more than the {plan.runs:,} asked for. "
+            "Raise samples, or use a new store."
+        )
+    if len(existing) == plan.runs:
+        return existing
+    return np.concatenate([existing, method.further_runs(plan, existing)])

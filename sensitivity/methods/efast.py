@@ -1,0 +1,128 @@
+"""The extended Fourier amplitude sensitivity test: one search curve for each input.
+
+There are no intervals. The error is mostly bias from interference between frequencies, which resampling
+the points of a curve does not measure.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from ...models.base import Floats
+from ..columns import Columns, Mask
+from ..findings import Finding, listed
+from .base import SALIB_CITATION, Estimates, Estimator, Method, to_values, unit_problem, whole_blocks
+
+if TYPE_CHECKING:
+    from ..plan import Plan
+
+
+def _distinct_frequencies(inputs: int, harmonics: int) -> int:
+    """The fewest samples with which SALib gives each input a frequency of its own."""
+    return 4 * harmonics**2 * max(1, inputs - 1) + 1
+
+
+class EfastEstimator(Estimator):
+    def __init__(self, plan: Plan, ok: Mask) -> None:
+        self.points, self.harmonics, self.inputs = plan.samples, plan.harmonics, len(plan.vary)
+        self.curves = whole_blocks(ok, self.points)
+        self.rows = (self.curves[:, None] * self.points + np.arange(self.points)).ravel()
+        self.shapes = dict.fromkeys(["S1", "ST", "S1_floor", "ST_floor"], (self.inputs,))
+        self.enough = len(self.curves) > 0
+        self.samples = self.points if self.enough else 0
+        message = (
+            "eFAST gives no intervals and no check of convergence, as part of a search curve is not a design. "
+            "Compare with a study of more samples, or use the Sobol method."
+        )
+        self.findings = [Finding("no_intervals", "note", message)]
+        if names := tuple(name for curve, name in enumerate(plan.vary) if curve not in self.curves):
+            message = (
+                f"The eFAST indices of {listed(names)} are undefined, as a search curve cannot be analysed with "
+                "runs missing. The Sobol method tolerates a few failed runs."
+            )
+            self.findings.append(Finding("broken_curve", "warning", message, parameters=names))
+        if self.points < (needed := _distinct_frequencies(self.inputs, self.harmonics)):
+            message = (
+                f"With {self.points:,} samples, several inputs share a frequency and move together, which biases "
+                f"the eFAST indices. Use samples = {needed} or more."
+            )
+            self.findings.append(Finding("shared_frequencies", "warning", message))
+
+    def estimate(self, columns: Columns) -> Estimates:
+        curves = columns.scores.reshape(-1, len(self.curves), self.points)
+        # power[..., f - 1] is the share of a curve's variance at frequency f (Saltelli et al. 1999).
+        power = np.square(np.abs(np.fft.rfft(curves)[..., 1 : (self.points + 1) // 2]) / self.points)
+        variance = power.sum(axis=2, keepdims=True)
+        power /= np.where(variance > 1e-24, variance, np.nan)
+        own = (self.points - 1) // (2 * self.harmonics)
+        total = 1 - power[..., : own // 2].sum(axis=2)
+        # What the harmonics would hold if the power above the cut-off were noise.
+        chance = special.chdtri(2 * self.harmonics, 0.05) / 2 / (power.shape[2] - own // 2)
+        # The other inputs' harmonics leak past the cut-off. The band just above it holds a third of the
+        # leak where the output jumps, and more where it is smooth.
+        leak = 4 * power[..., own // 2 : 3 * own // 4 - 1].sum(axis=2)
+        noise = np.square(columns.noise / columns.sd)[:, None]
+        found = {
+            "S1": power[..., own - 1 : own * self.harmonics : own].sum(axis=2),
+            "ST": total,
+            "S1_floor": np.maximum(np.maximum(chance * total, leak), noise),
+            "ST_floor": np.maximum(leak, noise),
+        }
+        estimates = self.blank(len(curves))
+        for name, values in found.items():
+            estimates[name][:, self.curves] = values
+        return estimates
+
+    def overall(self, estimates: Estimates, weights: Floats) -> Estimates:
+        used = weights > 0
+        if not used.any():
+            return {f"{name}_overall": np.full(self.inputs, np.nan) for name in ("S1", "ST")}
+        return {f"{name}_overall": weights[used] @ estimates[name][used] for name in ("S1", "ST")}
+
+
+class Efast(Method):
+    name = "efast"
+    title = "eFAST indices"
+    indices = ("S1", "ST")
+    ranking = "ST"
+    options = ("harmonics",)
+    unit = "points a curve"
+    citations = (
+        "Saltelli A, Tarantola S, Chan KPS (1999). A quantitative model-independent method for global sensitivity "
+        "analysis of model output. Technometrics 41, 39-56.",
+        SALIB_CITATION,
+    )
+
+    def default_samples(self, inputs: int) -> int:
+        return max(1025, _distinct_frequencies(inputs, 4))
+
+    def runs(self, plan: Plan) -> int:
+        return plan.samples * len(plan.vary)
+
+    def check(self, plan: Plan) -> None:
+        if plan.samples < (fewest := _distinct_frequencies(1, plan.harmonics)):
+            raise ValueError(
+                f"samples: eFAST with {plan.harmonics} harmonics needs at least {fewest} points on each curve. "
+                f"Use samples = {_distinct_frequencies(len(plan.vary), plan.harmonics)} or more."
+            )
+
+    def design(self, plan: Plan) -> Floats:
+        from SALib.sample import fast_sampler
+
+        unit = fast_sampler.sample(
+            unit_problem(len(plan.vary)), plan.samples, M=plan.harmonics, seed=plan.seed
+        )
+        return to_values(plan, unit)
+
+    def estimator(self, plan: Plan, inputs: Floats, ok: Mask) -> Estimator:
+        return EfastEstimator(plan, ok)
+
+    def paragraph(self, plan: Plan) -> str:
+        return (
+            f"We estimated first-order and total indices of {len(plan.vary)} parameters by the extended Fourier "
+            f"amplitude sensitivity test (Saltelli et al. 1999), with {plan.harmonics} harmonics and "
+            f"{plan.samples:,} points on each search curve ({plan.runs:,} runs) from SALib (Herman and Usher 2017)."
+        )

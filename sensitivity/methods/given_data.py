@@ -1,0 +1,209 @@
+"""Indices that need only a plain sample: PAWN, Borgonovo's delta and standardised regression coefficients.
+
+PAWN and delta compare the output's distribution within slices of an input with its whole distribution.
+Neither changes under a monotone transformation of the output, so both work on counts of its ranks. That
+keeps them right for heavy tails, and cheap enough for every time of a series.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from ...models.base import Floats
+from ..columns import Columns, Rows, gather, sort_and_rank
+from ..findings import Finding, when
+from .base import Described, Estimates, Estimator, critical_t
+from .regression import Regression
+
+if TYPE_CHECKING:
+    from ..plan import Plan
+
+_FEWEST_RUNS = 50
+_DUMMIES = 40
+_POOR_FIT = 0.7
+
+
+class _SlicedEstimator(Estimator):
+    name: str
+    cells: int
+
+    def __init__(self, plan: Plan, inputs: Floats, rows: Rows) -> None:
+        self.rows, self.samples = rows, len(rows)
+        self.shapes = dict.fromkeys([self.name, f"{self.name}_floor"], (len(plan.vary),))
+        self.enough = self.samples >= _FEWEST_RUNS
+        if not self.enough:
+            return
+        self.labels = [
+            self._slice(values, column in plan.categorical)
+            for column, values in enumerate(gather(inputs, rows))
+        ]
+        # The floor is what inputs without effect score. It depends only on the sizes of the slices.
+        rng, cells = np.random.default_rng(0), self._cells(np.arange(1.0, self.samples + 1))
+        floors: dict[bytes, float] = {}
+        self.floor = np.empty(len(self.labels))
+        for column, labels in enumerate(self.labels):
+            sizes = np.sort(np.bincount(labels)).tobytes()
+            if sizes not in floors:
+                dummies = [self._score(rng.permutation(labels), cells) for _ in range(_DUMMIES)]
+                floors[sizes] = float(np.quantile(dummies, 0.95, method="weibull"))
+            self.floor[column] = floors[sizes]
+
+    def _slice(self, values: Floats, categorical: bool) -> Rows:
+        """The slice of each run, numbered from 0. Equal values share a slice."""
+        slices = self._slices()
+        if not categorical and len(np.unique(values)) > slices:
+            values = np.floor((sort_and_rank(values)[1] - 0.5) * slices / self.samples)
+        return np.unique(values, return_inverse=True)[1]
+
+    def _score(self, labels: Rows, cells: Rows) -> float:
+        slices = int(labels.max()) + 1
+        if slices < 2:
+            return np.nan
+        counts = np.bincount(labels * self.cells + cells, minlength=slices * self.cells)
+        return self._distance(counts.reshape(slices, self.cells))
+
+    def estimate(self, columns: Columns) -> Estimates:
+        values = np.array(
+            [
+                [self._score(labels, cells) for labels in self.labels]
+                for cells in map(self._cells, columns.ranks)
+            ]
+        )
+        return {self.name: values, f"{self.name}_floor": np.broadcast_to(self.floor, values.shape)}
+
+    @abstractmethod
+    def _slices(self) -> int: ...
+
+    @abstractmethod
+    def _cells(self, ranks: Floats) -> Rows:
+        """The cell of the output's histogram in which each run falls."""
+
+    @abstractmethod
+    def _distance(self, counts: Rows) -> float:
+        """The index, from the counts of runs by slice and cell."""
+
+
+class PawnEstimator(_SlicedEstimator):
+    name = "pawn"
+    cells = 512
+
+    def _slices(self) -> int:
+        return 10
+
+    def _cells(self, ranks: Floats) -> Rows:
+        return ((ranks - 0.5) * (self.cells / self.samples)).astype(np.intp)
+
+    def _distance(self, counts: Rows) -> float:
+        below = counts.cumsum(axis=1)
+        gaps = np.sort(np.abs(below / below[:, -1:] - below.sum(axis=0) / self.samples).max(axis=1))
+        return float(gaps[len(gaps) // 2] + gaps[(len(gaps) - 1) // 2]) / 2
+
+
+class DeltaEstimator(_SlicedEstimator):
+    """Plischke et al. (2013), with kernel densities of the output's normal scores."""
+
+    name = "delta"
+    cells = 192
+    _REACH = 6.0
+
+    def _slices(self) -> int:
+        return int(np.clip(round(self.samples ** (1 / 3)), 2, 48))
+
+    def _cells(self, ranks: Floats) -> Rows:
+        scores = special.ndtri((ranks - 0.5) / self.samples)
+        return ((scores / self._REACH + 1) * (self.cells / 2)).astype(np.intp)
+
+    def _distance(self, counts: Rows) -> float:
+        sizes, grid = counts.sum(axis=1, keepdims=True), np.arange(self.cells)
+        within = counts / sizes
+        spread = np.sqrt(np.maximum(within @ grid**2 - (within @ grid) ** 2, 0))[:, None]
+        # Silverman's bandwidth. The same kernel smooths both densities, so that it adds no difference.
+        width = spread * (0.75 * sizes) ** -0.2
+        kernel = np.exp(-2 * np.square(np.pi * width * np.fft.rfftfreq(self.cells)))
+        gap = np.fft.irfft(np.fft.rfft(within - counts.sum(axis=0) / self.samples) * kernel, self.cells)
+        return float((sizes * np.abs(gap)).sum()) / (2 * self.samples)
+
+
+class SrcEstimator(Estimator):
+    def __init__(self, plan: Plan, inputs: Floats, rows: Rows) -> None:
+        self.rows, self.samples = rows, len(rows)
+        self.shapes = {"src": (len(plan.vary),), "src_floor": (len(plan.vary),), "_linear": ()}
+        self.enough = self.samples >= len(plan.vary) + 4
+        if self.enough:
+            self.regression = Regression(Columns(gather(inputs, rows)).scores, plan.categorical)
+            self.enough = self.regression.freedom >= 3
+
+    def estimate(self, columns: Columns) -> Estimates:
+        regression = self.regression
+        coefficients, unexplained = regression.fit(columns.scores / np.sqrt(self.samples - 1))
+        errors = np.sqrt(np.maximum(unexplained, 1e-24)[:, None] * regression.inflation / regression.freedom)
+        return {
+            "src": np.where(regression.estimable, coefficients[:, : regression.inputs], np.nan),
+            "src_floor": critical_t(regression.freedom) * errors,
+            "_linear": 1 - unexplained,
+        }
+
+    def diagnose(self, output: str, estimates: Estimates, times: Floats | None) -> list[Finding]:
+        poor = estimates["_linear"] < _POOR_FIT
+        if not poor.any():
+            return []
+        message = (
+            f"A linear fit explains as little as {np.nanmin(estimates['_linear']):.0%} of the variance of {output}"
+            f"{when(times, poor)}, so the standardised regression coefficients describe it poorly. "
+            "Rely on PAWN, delta or Sobol indices."
+        )
+        return [Finding("not_linear", "warning", message, output)]
+
+
+class GivenData(Described):
+    estimator: type[PawnEstimator | DeltaEstimator | SrcEstimator]
+
+
+class Pawn(GivenData):
+    name = ranking = "pawn"
+    title = "PAWN indices"
+    indices = ("pawn",)
+    estimator = PawnEstimator
+    citations = (
+        "Pianosi F, Wagener T (2018). Distribution-based sensitivity analysis from a generic input-output sample. "
+        "Environmental Modelling & Software 108, 197-207.",
+    )
+
+    def paragraph(self, plan: Plan) -> str:
+        return (
+            "PAWN indices (Pianosi and Wagener 2018) were computed from the same runs, as the median "
+            "Kolmogorov-Smirnov distance over 10 slices of each parameter."
+        )
+
+
+class Delta(GivenData):
+    name = ranking = "delta"
+    title = "Borgonovo's delta"
+    indices = ("delta",)
+    estimator = DeltaEstimator
+    citations = (
+        "Plischke E, Borgonovo E, Smith CL (2013). Global sensitivity measures from given data. European Journal "
+        "of Operational Research 226, 536-550.",
+    )
+
+    def paragraph(self, plan: Plan) -> str:
+        return (
+            "Borgonovo's delta was estimated from the same runs (Plischke et al. 2013), with kernel densities of "
+            "the output's normal scores."
+        )
+
+
+class Src(GivenData):
+    name = ranking = "src"
+    title = "Standardised regression coefficients"
+    indices = ("src",)
+    signed = True
+    estimator = SrcEstimator
+    citations = ()
+
+    def paragraph(self, plan: Plan) -> str:
+        return "Standardised regression coefficients came from a linear least-squares fit to the same runs."

@@ -1,0 +1,52 @@
+"""Sweeps of one or two parameters over every combination of their values."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...models.base import Floats
+from ..columns import Mask
+from ..findings import listed
+from .base import Method
+
+if TYPE_CHECKING:
+    from ..plan import Plan
+
+
+class Grid(Method):
+    name = "grid"
+    title = "Parameter sweep"
+    indices = ()
+    ranking = ""
+    citations = ()
+    sweeps = True
+
+    def default_samples(self, inputs: int) -> int:
+        return 41
+
+    def runs(self, plan: Plan) -> int:
+        return math.prod(each.sweep_size(plan.samples) for each in plan.vary.values())
+
+    def check(self, plan: Plan) -> None:
+        if len(plan.vary) > 2:
+            raise ValueError(
+                f"vary: a grid sweeps one or two parameters, not {len(plan.vary)}. List one or two under [vary], "
+                "or use method prcc or sobol."
+            )
+        if plan.samples < 2:
+            raise ValueError("samples: a sweep needs at least 2 points. Raise samples.")
+
+    def design(self, plan: Plan) -> Floats:
+        """The last parameter changes fastest."""
+        axes = np.meshgrid(*(each.sweep(plan.samples) for each in plan.vary.values()), indexing="ij")
+        return np.column_stack([axis.ravel() for axis in axes])
+
+    def estimator(self, plan: Plan, inputs: Floats, ok: Mask) -> None:
+        return None
+
+    def paragraph(self, plan: Plan) -> str:
+        axes = [f"{each.sweep_size(plan.samples)} values of {name}" for name, each in plan.vary.items()]
+        return f"We ran the model on a grid of {listed(axes)} ({plan.runs:,} runs), with the other parameters fixed."

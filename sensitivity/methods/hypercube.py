@@ -1,0 +1,73 @@
+"""Latin hypercubes: fresh, extended, and with rank correlations between inputs."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from ...models.base import Floats
+from ..columns import Columns
+from .base import SALIB_VALUES, to_values, unit_problem
+
+if TYPE_CHECKING:
+    from ..plan import Plan
+
+
+def unit_hypercube(runs: int, inputs: int, seed: int) -> Floats:
+    """The numbers of SALib's `latin.sample` on the unit cube."""
+    if runs * inputs <= SALIB_VALUES:
+        from SALib.sample import latin
+
+        return latin.sample(unit_problem(inputs), runs, seed=seed)
+    rng = np.random.default_rng(seed)
+    edges = np.arange(runs + 1) * (1.0 / runs)
+    unit = np.asfortranarray(rng.uniform(edges[:-1, None], edges[1:, None], size=(runs, inputs)))
+    for column in unit.T:
+        rng.shuffle(column)
+    return unit
+
+
+def correlate(unit: Floats, target: Floats) -> Floats:
+    """Reorder columns in place so that their rank correlations come near `target` (Iman and Conover 1982)."""
+    chosen = np.flatnonzero(np.count_nonzero(target, axis=0) > 1)
+    if not len(chosen):
+        return unit
+    target = target[np.ix_(chosen, chosen)]
+    columns = Columns(unit.T[chosen])
+    scores = special.ndtri(columns.ranks / (len(unit) + 1))
+    chance = scores @ scores.T
+    if np.linalg.eigvalsh(chance)[0] > 1e-9:
+        scores = np.linalg.solve(np.linalg.cholesky(chance), scores)
+    # Normal scores need this Pearson correlation to have the rank correlation that was asked for.
+    pearson = 2 * np.sin(np.pi / 6 * target)
+    values, vectors = np.linalg.eigh(pearson)
+    mixed = (vectors * np.sqrt(values.clip(0))) @ vectors.T @ scores
+    for column, pattern, ordered in zip(chosen, mixed, columns.ordered, strict=True):
+        unit[pattern.argsort(kind="stable"), column] = ordered
+    return unit
+
+
+def hypercube(plan: Plan) -> Floats:
+    unit = unit_hypercube(plan.samples, len(plan.vary), plan.seed)
+    return to_values(plan, correlate(unit, plan.correlation_matrix()))
+
+
+def further_hypercube(plan: Plan, existing: Floats) -> Floats:
+    """New runs in the strata that the old ones leave empty, so that the whole is a Latin hypercube.
+
+    That needs each old run in a stratum of its own, as when the size is a multiple of the old one.
+    An input for which this does not hold gets a Latin hypercube of the new runs alone.
+    """
+    total, count = plan.samples, plan.samples - len(existing)
+    rng = np.random.default_rng([plan.seed, len(existing)])
+    unit = np.empty((count, len(plan.vary)), order="F")
+    for column, distribution in enumerate(plan.vary.values()):
+        edges = distribution.quantile(np.arange(1, total) / total)
+        empty = np.ones(total, dtype=bool)
+        empty[np.searchsorted(edges, np.sort(existing[:, column]), side="right")] = False
+        fits = empty.sum() == count and (np.diff(edges) > 0).all()
+        strata, size = (np.flatnonzero(empty), total) if fits else (np.arange(count), count)
+        unit[:, column] = (rng.permutation(strata) + rng.random(count)) / size
+    return to_values(plan, correlate(unit, plan.correlation_matrix()))

@@ -1,0 +1,122 @@
+"""Morris's elementary effects, for screening many inputs with few runs."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...models.base import Floats
+from ..columns import Columns, Mask, Rows
+from ..findings import Finding, listed
+from .base import (
+    SALIB_CITATION,
+    Estimates,
+    Estimator,
+    Method,
+    critical_t,
+    interval_names,
+    unit_problem,
+    whole_blocks,
+    with_interval,
+)
+
+if TYPE_CHECKING:
+    from ..plan import Plan
+
+_FEWEST_TRAJECTORIES = 4
+
+
+class MorrisEstimator(Estimator):
+    def __init__(self, plan: Plan, inputs: Floats, trajectories: Rows) -> None:
+        self.plan, self.inputs, self.trajectories = plan, inputs, trajectories
+        self.samples, factors = len(trajectories), list(plan.factors.values())
+        self.enough = self.samples >= _FEWEST_TRAJECTORIES
+        self.shapes = dict.fromkeys(
+            [*interval_names("mu_star"), "mu_star_floor", "mu", "sigma"], (len(factors),)
+        )
+        rows = trajectories[:, None] * (len(factors) + 1) + np.arange(len(factors) + 1)
+        self.rows = rows.ravel()
+        # Which step moves each factor, and which way. A discrete input may stay put, and has no effect then.
+        self.steps = np.empty((len(factors), self.samples), dtype=np.intp)
+        self.signs = np.empty((len(factors), self.samples))
+        for factor, columns in enumerate(factors):
+            moves = np.diff(inputs[rows[..., None], columns], axis=1)
+            step = moves.any(axis=2).argmax(axis=1)
+            move = moves[np.arange(self.samples), step]
+            self.steps[factor] = np.arange(self.samples) * (len(factors) + 1) + step
+            self.signs[factor] = np.sign(move[:, 0]) if len(columns) == 1 else move.any(axis=1)
+        self.directed = np.array([len(each) == 1 and each[0] not in plan.categorical for each in factors])
+        message = (
+            f"A Morris design visits only {plan.levels} levels of each input, so the means and quantiles of the "
+            "outputs describe those runs, not the inputs' distributions. Use prcc or sobol for uncertainty."
+        )
+        self.findings = [Finding("not_a_sample", "note", message)]
+        if names := tuple(name for name, has in zip(plan.factors, self.directed, strict=True) if not has):
+            message = (
+                f"Only mu_star is defined for {listed(names)}, as a group or a category has no direction."
+            )
+            self.findings.append(Finding("no_direction", "note", message, parameters=names))
+
+    def head(self, samples: int) -> Estimator:
+        return MorrisEstimator(self.plan, self.inputs, self.trajectories[:samples])
+
+    def estimate(self, columns: Columns) -> Estimates:
+        jump = self.plan.levels / (2 * (self.plan.levels - 1))
+        effects = (columns.scores[:, self.steps + 1] - columns.scores[:, self.steps]) * self.signs
+        unit, sizes = columns.sd[:, None] / jump, np.abs(effects)
+        half_width = critical_t(self.samples - 1) * sizes.std(axis=2, ddof=1) / np.sqrt(self.samples) * unit
+        return with_interval("mu_star", sizes.mean(axis=2) * unit, half_width) | {
+            "mu_star_floor": np.maximum(half_width, 2 * columns.noise[:, None] / jump),
+            "mu": np.where(self.directed, effects.mean(axis=2) * unit, np.nan),
+            "sigma": np.where(self.directed, effects.std(axis=2, ddof=1) * unit, np.nan),
+        }
+
+
+class Morris(Method):
+    name = "morris"
+    title = "Morris elementary effects"
+    indices = ("mu_star", "mu", "sigma")
+    ranking = "mu_star"
+    options = ("groups", "precision", "levels")
+    unit = "trajectories"
+    tolerance = 0.25
+    relative = True
+    citations = (
+        "Morris MD (1991). Factorial sampling plans for preliminary computational experiments. Technometrics 33, "
+        "161-174.",
+        "Campolongo F, Cariboni J, Saltelli A (2007). An effective screening design for sensitivity analysis of "
+        "large models. Environmental Modelling & Software 22, 1509-1518.",
+        SALIB_CITATION,
+    )
+
+    def default_samples(self, inputs: int) -> int:
+        return 100
+
+    def runs(self, plan: Plan) -> int:
+        return plan.samples * (len(plan.factors) + 1)
+
+    def design(self, plan: Plan) -> Floats:
+        from SALib.sample import morris
+
+        factor_of = {column: name for name, columns in plan.factors.items() for column in columns}
+        problem = unit_problem(len(plan.vary), [factor_of[column] for column in range(len(plan.vary))])
+        unit = morris.sample(problem, plan.samples, num_levels=plan.levels, seed=plan.seed)
+        # SALib reaches a level by different sums; rounding makes an input that does not move stay exactly put.
+        unit = np.round(unit * (plan.levels - 1)) / (plan.levels - 1)
+        return np.column_stack([each.spanning(u) for each, u in zip(plan.vary.values(), unit.T, strict=True)])
+
+    def further_runs(self, plan: Plan, existing: Floats) -> Floats:
+        return self.design(plan)[len(existing) :]
+
+    def estimator(self, plan: Plan, inputs: Floats, ok: Mask) -> Estimator:
+        return MorrisEstimator(plan, inputs, whole_blocks(ok, len(plan.factors) + 1))
+
+    def paragraph(self, plan: Plan) -> str:
+        grouped = f" in {len(plan.factors)} groups" if plan.groups else ""
+        return (
+            f"We screened {len(plan.vary)} parameters{grouped} by the method of Morris (1991), with {plan.samples:,} "
+            f"trajectories on {plan.levels} levels ({plan.runs:,} runs) from SALib (Herman and Usher 2017). "
+            "Parameters were ranked by the mean absolute elementary effect, mu* (Campolongo et al. 2007), with "
+            "95% t intervals over the trajectories."
+        )

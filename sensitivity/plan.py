@@ -1,0 +1,193 @@
+"""The part of a study that needs no model: what varies, how it is sampled, and what is estimated."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from ..models import limits
+from ..models.base import Floats
+from ..models.errors import InputError, suggest
+from ..models.schema import Schema
+from .distributions import Distribution, Number, Observed, Positive, Whole, read_distribution
+from .findings import listed
+from .methods import GIVEN_DATA, METHODS
+
+Share = Annotated[Number, Field(ge=0, le=1)]
+_OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+
+# Why a method that does not list the key among its `options` refuses it.
+_REFUSALS = {
+    "correlations": "its design and its indices assume independent inputs",
+    "groups": "it treats each input on its own",
+    "indices": "these indices need runs that are a plain sample of the inputs",
+    "precision": "it has no intervals that more runs would narrow",
+}
+
+
+class Plan(Schema):
+    method: str = "prcc"
+    samples: Annotated[Whole, Field(ge=1)]
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    vary: dict[str, Distribution]
+    second_order: bool = False
+    groups: dict[str, list[str]] = Field(default_factory=dict)
+    correlations: list[tuple[str, str, Annotated[Number, Field(gt=-1, lt=1)]]] = Field(default_factory=list)
+    thresholds: dict[str, Annotated[list[Number], _OneOrMore]] = Field(default_factory=dict)
+    quantiles: Annotated[list[Share], _OneOrMore, Field(min_length=1)] = [
+        0.025,
+        0.05,
+        0.25,
+        0.5,
+        0.75,
+        0.95,
+        0.975,
+    ]
+    indices: Annotated[list[str], _OneOrMore] = Field(default_factory=list)
+    max_failed: Share = 0.05
+    precision: Positive | None = None
+    max_runs: Annotated[Whole, Field(ge=1, le=limits.RUNS)] = 1_000_000
+    """The budget within which `precision` doubles the samples."""
+    scrambles: Annotated[Whole, Field(ge=2, le=64)] = 8
+    levels: Annotated[Whole, Field(ge=2, le=1000, multiple_of=2)] = 4
+    harmonics: Annotated[Whole, Field(ge=2, le=32)] = 4
+
+    @classmethod
+    def read(cls, data: Any, source: str, key: str = "") -> Self:
+        """Validate the keys of a study. `vary` holds distributions, or what `read_distribution` reads."""
+        data = dict(data)
+        name = str(data.get("method", "prcc"))
+        if name not in METHODS:
+            offered = [each for each in METHODS if METHODS[each].samples_inputs]
+            raise InputError(f"{source}: method: unknown method '{name}'. {suggest(name, offered)}")
+        vary = data.get("vary")
+        if not isinstance(vary, Mapping) or not vary:
+            raise InputError(
+                f"{source}: vary: nothing varies. Add a line such as beta = [0.2, 0.8] to [vary]."
+            )
+        if len(vary) > limits.INPUTS:
+            raise InputError(f"{source}: vary: {len(vary):,} inputs are over the limit of {limits.INPUTS:,}.")
+        data["vary"] = {
+            each: read_distribution(raw, source, f"vary.{each}")
+            if raw or METHODS[name].samples_inputs
+            else Observed()
+            for each, raw in vary.items()
+        }
+        if data.get("samples") is None:
+            data["samples"] = METHODS[name].default_samples(len(vary))
+        return super().read(data, source, key)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that `read` turns back into this plan, without the keys of other methods."""
+        data = self.model_dump(mode="json", exclude={"vary", *self._foreign_keys()}, exclude_none=True)
+        return data | {"vary": {name: each.to_dict() for name, each in self.vary.items()}}
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.vary)
+
+    @property
+    def categorical(self) -> list[int]:
+        """The columns of the design that hold categories."""
+        return [column for column, each in enumerate(self.vary.values()) if each.categories is not None]
+
+    @property
+    def factors(self) -> dict[str, list[int]]:
+        """What gets an index, with its columns of the design: each group, and each input in no group."""
+        group_of = {member: group for group, members in self.groups.items() for member in members}
+        factors: dict[str, list[int]] = {}
+        for column, name in enumerate(self.vary):
+            factors.setdefault(group_of.get(name, name), []).append(column)
+        return factors
+
+    @property
+    def runs(self) -> int:
+        return METHODS[self.method].runs(self)
+
+    def correlation_matrix(self) -> Floats:
+        """The rank correlations asked for; 0 for a pair that is not named."""
+        matrix, names = np.eye(len(self.vary)), self.names
+        for first, second, rho in self.correlations:
+            i, j = names.index(first), names.index(second)
+            matrix[i, j] = matrix[j, i] = rho
+        return matrix
+
+    def _foreign_keys(self) -> list[str]:
+        options = {key for method in METHODS.values() for key in method.options}
+        return sorted(options - set(METHODS[self.method].options))
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        self._check_options()
+        self._check_groups()
+        self._check_correlations()
+        METHODS[self.method].check(self)
+        most = min(limits.RUNS, limits.DESIGN_VALUES // len(self.vary))
+        if self.runs > most:
+            raise ValueError(
+                f"samples: this study needs {self.runs:,} runs, and the limit for {len(self.vary)} inputs "
+                f"is {most:,}. Lower samples."
+            )
+        return self
+
+    def _check_options(self) -> None:
+        for key in self._foreign_keys():
+            if getattr(self, key) != type(self).model_fields[key].get_default(call_default_factory=True):
+                takers = [
+                    name for name, each in METHODS.items() if key in each.options and each.samples_inputs
+                ]
+                reason = _REFUSALS.get(key, "it has no such setting")
+                raise ValueError(
+                    f"{key}: method '{self.method}' cannot use this, as {reason}. "
+                    f"Remove it, or use method {' or '.join(takers)}."
+                )
+        for index in self.indices:
+            if index not in GIVEN_DATA:
+                raise ValueError(f"indices: unknown index '{index}'. {suggest(index, GIVEN_DATA)}")
+        for name, distribution in self.vary.items():
+            if isinstance(distribution, Observed) and METHODS[self.method].samples_inputs:
+                raise ValueError(f"vary.{name}: an observed input cannot be sampled. Give [low, high].")
+            if distribution.points and not METHODS[self.method].sweeps:
+                raise ValueError(
+                    f'vary.{name}: points belongs to a sweep. Remove it, or set method = "grid".'
+                )
+
+    def _check_varied(self, name: str, key: str) -> None:
+        if name not in self.vary:
+            raise ValueError(f"{key}: '{name}' is not a varied parameter. {suggest(name, self.vary)}")
+
+    def _check_groups(self) -> None:
+        seen: set[str] = set()
+        for group, members in self.groups.items():
+            if not members:
+                raise ValueError(f"groups.{group}: the group is empty. List its parameters or remove it.")
+            if group in self.vary and group not in members:
+                raise ValueError(f"groups.{group}: a parameter outside the group has this name. Rename it.")
+            for member in members:
+                self._check_varied(member, f"groups.{group}")
+                if member in seen:
+                    raise ValueError(f"groups.{group}: '{member}' is listed twice. Keep it in one group.")
+                seen.add(member)
+        if self.groups and len(self.factors) < 2:
+            raise ValueError("groups: one group holds every input, so nothing can be compared. Split it.")
+
+    def _check_correlations(self) -> None:
+        seen: set[frozenset[str]] = set()
+        for first, second, _ in self.correlations:
+            for name in (first, second):
+                self._check_varied(name, "correlations")
+                if self.vary[name].categories is not None:
+                    raise ValueError(
+                        f"correlations: '{name}' is categorical and has no ranks. Remove the pair."
+                    )
+            pair = frozenset((first, second))
+            if first == second or pair in seen:
+                raise ValueError(f"correlations: '{first}' with '{second}' is a repeat. Give each pair once.")
+            seen.add(pair)
+        if seen and np.linalg.eigvalsh(self.correlation_matrix())[0] < 1e-10:
+            names = listed([name for name in self.vary if any(name in pair for pair in seen)])
+            raise ValueError(
+                f"correlations: those of {names} contradict each other (the matrix is not positive definite; "
+                "a pair left out counts as 0). Weaken them, or give the missing pairs."
+            )
