@@ -79,6 +79,11 @@ class Columns:
     def magnitude(self) -> Floats:
         return np.abs(self.extremes).max(axis=0)
 
+    @property
+    def error(self) -> Floats:
+        """The noise, or else the round-off that a short computation gathers."""
+        return np.maximum(self.noise, 16 * np.spacing(self.magnitude))
+
     @cached_property
     def _moments(self) -> tuple[Floats, Floats, Floats]:
         # Scaling by a power of two is exact, and keeps the squares of 1e200 and 1e-200 in range.

@@ -11,8 +11,7 @@ from .findings import Finding, when
 
 Flags = NDArray[np.uint8]
 
-EPSILON = float(np.finfo(float).eps)
-_ROUND_OFF = 256 * EPSILON
+_ROUND_OFF = 256 * float(np.finfo(float).eps)
 _WITHIN_SOLVER_ERROR = 2.0
 _LARGE_SOLVER_ERROR = 0.1
 

@@ -75,6 +75,10 @@ class Estimator(ABC):
     shapes: dict[str, tuple[int, ...]]
     """The shape of each estimate for one column."""
     findings: Sequence[Finding] = ()
+    reads_the_sample = False
+    """Whether `rows` are just the runs of the uncertainty analysis, which can then share their sorting."""
+    reason_for_none = Undefined.TOO_FEW_SAMPLES
+    """The flag of a column that varies and yet gets no index."""
 
     def blank(self, columns: int) -> Estimates:
         return {name: np.full((columns, *shape), np.nan) for name, shape in self.shapes.items()}
@@ -100,29 +104,30 @@ def joined(parts: Sequence[Estimates]) -> Estimates:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
+def stored(estimates: Estimates) -> Estimates:
+    return {name: values for name, values in estimates.items() if not name.startswith("_")}
+
+
 def estimate_varying(estimator: Estimator, columns: Columns, varying: Mask) -> Estimates:
     """The estimates of the `varying` columns, with NaN for the others."""
-    if varying.all():
+    if estimator.enough and varying.all():
         return estimator.estimate(columns)
-    found = (
-        estimator.estimate(Columns(columns.values[varying], columns.noise[varying])) if varying.any() else {}
-    )
     estimates = estimator.blank(len(varying))
-    for name, values in found.items():
-        estimates[name][varying] = values
+    if estimator.enough and varying.any():
+        for name, values in estimator.estimate(
+            Columns(columns.values[varying], columns.noise[varying])
+        ).items():
+            estimates[name][varying] = values
     return estimates
 
 
 def in_pieces(estimator: Estimator, outputs: Floats) -> Estimates:
     """The stored estimates of outputs shaped (run,) or (run, column); NaN where they are undefined."""
-    outputs, parts = outputs.reshape(len(outputs), -1), []
-    if not estimator.enough:
-        parts.append(estimator.blank(outputs.shape[1]))
-    else:
-        for _, values in pieces(outputs, estimator.rows):
-            columns = Columns(values)
-            parts.append(estimate_varying(estimator, columns, classify(columns) == Undefined.DEFINED))
-    return {name: values for name, values in joined(parts).items() if not name.startswith("_")}
+    parts = []
+    for _, values in pieces(outputs.reshape(len(outputs), -1), estimator.rows):
+        columns = Columns(values)
+        parts.append(estimate_varying(estimator, columns, classify(columns) == Undefined.DEFINED))
+    return stored(joined(parts))
 
 
 class Described(ABC):
@@ -177,3 +182,7 @@ class Method(Described):
     def sampled(self, plan: Plan, runs: int) -> Mask:
         """Which runs count in the uncertainty analysis."""
         return np.ones(runs, dtype=bool)
+
+    def runs_together(self, plan: Plan) -> int:
+        """How many consecutive sampled runs are so alike that they tend to fail together."""
+        return 1

@@ -13,7 +13,7 @@ from scipy import special
 
 from ...models.base import Floats
 from ..columns import Columns, Mask
-from ..findings import Finding, listed
+from ..findings import Finding, listed, when
 from .base import SALIB_CITATION, Estimates, Estimator, Method, to_values, unit_problem, whole_blocks
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class EfastEstimator(Estimator):
         # The other inputs' harmonics leak past the cut-off. The band just above it holds a third of the
         # leak where the output jumps, and more where it is smooth.
         leak = 4 * power[..., own // 2 : 3 * own // 4 - 1].sum(axis=2)
-        noise = np.square(columns.noise / columns.sd)[:, None]
+        noise = np.square(columns.error / columns.sd)[:, None]
         found = {
             "S1": power[..., own - 1 : own * self.harmonics : own].sum(axis=2),
             "ST": total,
@@ -75,6 +75,16 @@ class EfastEstimator(Estimator):
         for name, values in found.items():
             estimates[name][:, self.curves] = values
         return estimates
+
+    def diagnose(self, output: str, estimates: Estimates, times: Floats | None) -> list[Finding]:
+        missing = np.isnan(estimates["ST"][:, self.curves])
+        if not (flat := missing.any(axis=1) & ~missing.all(axis=1)).any():
+            return []
+        message = (
+            f"Some eFAST indices of {output} are undefined{when(times, flat)}, as it is constant along their search "
+            "curves and varies only along others. Raise samples, or use the Sobol method."
+        )
+        return [Finding("flat_curve", "warning", message, output)]
 
     def overall(self, estimates: Estimates, weights: Floats) -> Estimates:
         used = weights > 0

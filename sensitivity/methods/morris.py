@@ -67,7 +67,7 @@ class MorrisEstimator(Estimator):
         unit, sizes = columns.sd[:, None] / jump, np.abs(effects)
         half_width = critical_t(self.samples - 1) * sizes.std(axis=2, ddof=1) / np.sqrt(self.samples) * unit
         return with_interval("mu_star", sizes.mean(axis=2) * unit, half_width) | {
-            "mu_star_floor": np.maximum(half_width, 2 * columns.noise[:, None] / jump),
+            "mu_star_floor": np.maximum(half_width, 2 * columns.error[:, None] / jump),
             "mu": np.where(self.directed, effects.mean(axis=2) * unit, np.nan),
             "sigma": np.where(self.directed, effects.std(axis=2, ddof=1) * unit, np.nan),
         }
@@ -108,6 +108,9 @@ class Morris(Method):
 
     def further_runs(self, plan: Plan, existing: Floats) -> Floats:
         return self.design(plan)[len(existing) :]
+
+    def runs_together(self, plan: Plan) -> int:
+        return len(plan.factors) + 1
 
     def estimator(self, plan: Plan, inputs: Floats, ok: Mask) -> Estimator:
         return MorrisEstimator(plan, inputs, whole_blocks(ok, len(plan.factors) + 1))

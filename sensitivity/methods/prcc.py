@@ -13,6 +13,7 @@ from ...models.base import Floats
 from ...models.errors import InputError
 from ..columns import Columns, Mask, Rows, gather, sort_and_rank
 from ..findings import Finding, listed, when
+from ..undefined import Undefined
 from .base import Estimates, Estimator, Method, critical_t, in_pieces, interval_names
 from .hypercube import further_hypercube, hypercube
 from .regression import Regression, normalised
@@ -43,6 +44,8 @@ def holm(p_values: Floats) -> Floats:
 
 
 class PrccEstimator(Estimator):
+    reads_the_sample = True
+
     def __init__(
         self,
         inputs: Floats,
@@ -52,7 +55,7 @@ class PrccEstimator(Estimator):
         check_shape: bool = True,
     ) -> None:
         self.inputs, self.rows, self.samples = inputs, rows, len(rows)
-        self.names, self.categorical, self.check_shape = names, categorical, check_shape
+        self.names, self.categorical = names, categorical
         each = [
             *interval_names("prcc"),
             "p_value",
@@ -63,6 +66,11 @@ class PrccEstimator(Estimator):
         self.enough = self.samples >= len(names) + 4 and self.regression.freedom >= 3
         if self.enough:
             self.findings = self._input_findings()
+            # Where every input is categorical, the output is sound and other indices measure it.
+            self.reason_for_none = (
+                Undefined.DEFINED if len(categorical) == len(names) else Undefined.COLLINEAR
+            )
+            self.shape = ShapeCheck(self.regression) if check_shape else None
 
     @cached_property
     def regression(self) -> Regression:
@@ -70,10 +78,6 @@ class PrccEstimator(Estimator):
         for row in ranks:
             row[:] = sort_and_rank(row)[1]
         return Regression(ranks, self.categorical)
-
-    @cached_property
-    def shape(self) -> ShapeCheck:
-        return ShapeCheck(self.regression)
 
     def head(self, samples: int) -> Estimator:
         return PrccEstimator(
@@ -104,7 +108,7 @@ class PrccEstimator(Estimator):
             "prcc_floor": np.full(len(value), critical / np.sqrt(critical**2 + freedom)),
             "_unexplained": unexplained,
         }
-        if self.check_shape:
+        if self.shape:
             estimates["_turns"], estimates["_scatters"] = self.shape.check(ranks, coefficients)
         return estimates
 

@@ -122,7 +122,7 @@ class SobolEstimator(Estimator):
         first, total = self._means(b, change), self._means(change, change) / 2
         estimates = self._index("S1", first, variance) | self._index("ST", total, variance)
         # An error of this size in each run gives an input without effect this total index.
-        noise = np.square(columns.noise / columns.sd)[:, None]
+        noise = np.square(columns.error / columns.sd)[:, None]
         for name in ("S1", "ST"):
             estimates[f"{name}_floor"] = np.maximum(estimates[f"{name}_high"] - estimates[name], noise)
         if self.second_order:
