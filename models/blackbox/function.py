@@ -1,0 +1,239 @@
+"""A Python function as a model."""
+
+import inspect
+import os
+import pickle
+import re
+import sys
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base import Floats, Parameter, Status, Values
+from ..errors import InputError, RunError, suggest
+from . import child, shipping
+from .interpreter import Interpreter, LoadError, interpreter_for
+from .model import BlackBox, Seeds, Settings, split_values
+from .outcomes import Collector, Failure, Outcome
+
+OWN_DEFAULT = "(the function's default)"
+"""Stands for a default that is not a number or text. It is never passed to the function."""
+
+
+class FunctionSettings(Settings):
+    """The study's [python] table."""
+
+    vectorized: bool = False
+
+
+class FunctionModel(BlackBox):
+    """`target` is "file.py:function", relative to `folder`, or any callable."""
+
+    kind = "python"
+
+    def __init__(
+        self,
+        target: str | Callable[..., Any],
+        folder: Path,
+        settings: Mapping[str, Any],
+        times: Floats | None,
+        source: str,
+    ) -> None:
+        if os.environ.get(child.LOADING):
+            raise InputError(
+                "the model's file starts a study when it is imported. "
+                'Put that code under `if __name__ == "__main__":`.'
+            )
+        options = FunctionSettings.read(dict(settings), source, "python")
+        self.vectorized = options.vectorized
+        self._folder = Path(folder).resolve()
+        self._files = shipping.read_files(options.files, self._folder, f"{source}: python.files")
+        # Not the fingerprint: a new study gets a new process, which reads the user's data files afresh.
+        self._key = uuid.uuid4().hex
+        identity = (
+            self._take_file(target, source)
+            if isinstance(target, str)
+            else self._take_callable(target, source)
+        )
+        sources = sorted((name, data) for name, (_, data) in self._recipe["modules"].items())
+        super().__init__(
+            options, times, source, (identity, sources, shipping.digests(self._files), self.vectorized)
+        )
+        try:
+            arguments = interpreter_for(self._key, self._prepare).description
+        except LoadError as error:
+            if error.defined is None:
+                raise InputError(f"{source}: {self.name} cannot be loaded: {error}") from None
+            file, _, name = self.name.rpartition(":")
+            raise InputError(
+                f"{source}: {file} has no function '{name}'. {suggest(name, error.defined)}"
+            ) from None
+        named = [each for each in arguments if not each["kind"].startswith("VAR_")]
+        self.any_parameter = any(each["kind"] == "VAR_KEYWORD" for each in arguments)
+        self._takes_seed = any(each["name"] == "seed" for each in named)
+        self._whole = {each["name"] for each in named if each["whole"]}
+        self.parameters = {each["name"]: _parameter(each) for each in named if each["name"] != "seed"}
+
+    def _take_file(self, target: str, source: str) -> str:
+        file, colon, name = (part.strip() for part in target.rpartition(":"))
+        if not colon or not re.fullmatch(r"[\w.]+", name):
+            raise InputError(f'{source}: model: name the function after the file, as in "{target}:simulate".')
+        path = Path(os.path.normpath(self._folder / Path(file).expanduser()))
+        self.name, self.text = f"{path.name}:{name}", shipping.read_source(path)
+        module, root = path.stem.replace(".", "_"), path.parent
+        if re.search(r"^\s*from\s+\.", self.text, re.M):
+            # Relative imports need the file to be loaded as part of its package.
+            while root.name.isidentifier() and (root == path.parent or (root / "__init__.py").exists()):
+                module, root = f"{root.name}.{module}", root.parent
+        self._recipe = self._bundle({module: path}, [path.parent, root, self._folder]) | {
+            "target": (module, name)
+        }
+        return name
+
+    def _take_callable(self, target: Callable[..., Any], source: str) -> str:
+        from .callables import Survey, dumps, is_own
+
+        inner = getattr(target, "func", target)
+        self.name = getattr(inner, "__name__", type(inner).__name__)
+        try:
+            self.text = inspect.getsource(inner if inspect.isroutine(inner) else type(inner))
+        except (OSError, TypeError):
+            self.text = f"# The source of {self.name} is not available.\n"
+        try:
+            survey = Survey(target)
+            pickled = dumps(target, list(survey.modules.values()))
+        except Exception as error:  # Objects raise what they like when they are pickled.
+            raise InputError(
+                f"{source}: {self.name} cannot be sent to a worker ({error}). "
+                "Open files, connections and locks inside the function, not outside it."
+            ) from None
+        paths = {name: Path(str(module.__file__)).resolve() for name, module in survey.modules.items()}
+        paths = {name: path for name, path in paths.items() if path.is_file()}
+        roots = [path.parents[name.count(".") + (path.stem == "__init__")] for name, path in paths.items()]
+        script = getattr(sys.modules["__main__"], "__file__", None)
+        if script and is_own(sys.modules["__main__"]) and "-packages" not in script:
+            roots.append(Path(script).resolve().parent)
+        roots.append(self._folder)
+        paths |= {
+            name: path for wanted in sorted(survey.imports) for name, path in shipping.locate(wanted, roots)
+        }
+        self._recipe = self._bundle(paths, roots) | {"pickle": pickled}
+        return survey.digest
+
+    def _bundle(self, entries: dict[str, Path], roots: list[Path]) -> dict[str, Any]:
+        roots = list(dict.fromkeys(roots))
+        modules = {
+            # Shipped as UTF-8, so a declaration of another encoding is disarmed.
+            name: (
+                shipping.relative(path, self._folder),
+                re.sub(r"\A((?:.*\n)?\s*#.*)coding", r"\1", text).encode(),
+            )
+            for name, (path, text) in shipping.own_modules(entries, roots).items()
+        }
+        return {
+            "modules": modules,
+            "roots": [shipping.relative(root, self._folder) for root in roots],
+            "path": [os.path.abspath(path) for path in sys.path],
+        }
+
+    def _prepare(self, scratch: Path) -> dict[str, Any]:
+        """Work in the user's folder where this machine has it, and else in a copy of the shipped files."""
+        folder = self._folder
+        sources = {path: shipping.File(data) for path, data in self._recipe["modules"].values()}
+        try:
+            here = folder.is_dir() and all((folder / path).is_file() for path in sources)
+            here = here and all(
+                (folder / path).read_bytes() == file.data for path, file in self._files.items()
+            )
+        except OSError:
+            here = False
+        return self._recipe | {
+            "folder": str(folder if here else shipping.unpack(sources | self._files, scratch))
+        }
+
+    def _interpreter(self) -> Interpreter:
+        try:
+            return interpreter_for(self._key, self._prepare)
+        except LoadError as error:
+            raise RunError(
+                f"{self.name} cannot be loaded on a worker: {error}. Install its packages there, "
+                "and list the files that it reads under `files` in [python]."
+            ) from None
+
+    def _call(self, calls: list[tuple[dict[str, Any], int]]) -> Iterator[Outcome]:
+        done = 0
+        while done < len(calls):
+            for outcome in self._interpreter().call(calls[done:], self.timeout):
+                done += 1
+                yield outcome
+
+    def _arguments(self, values: Values, seeds: Seeds) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The arrays with a value a run, and the keywords that every call gets."""
+        varied, fixed = split_values(values, len(seeds))
+        if self._takes_seed and "seed" not in values:
+            varied["seed"] = seeds
+        fixed = {
+            name: self._typed(name, value)
+            for name, value in fixed.items()
+            if not (isinstance(value, str) and value == OWN_DEFAULT)
+        }
+        if all(isinstance(value, float | int | str) for value in fixed.values()):
+            return varied, fixed
+        return varied, {"": pickle.dumps(fixed)}
+
+    def _typed(self, name: str, value: Any) -> Any:
+        """Designs hold floats, but `range(days)` needs an int."""
+        return (
+            int(value) if name in self._whole and isinstance(value, float) and value.is_integer() else value
+        )
+
+    def _outcomes(self, values: Values, rows: Sequence[int], seeds: Seeds) -> Iterator[Outcome]:
+        if self.vectorized:
+            return (_only_run(self._call_block(values, [row], seeds)) for row in rows)
+        varied, fixed = self._arguments(values, seeds)
+        columns = {
+            name: [self._typed(name, each) for each in array[rows].tolist()] for name, array in varied.items()
+        }
+        calls = [
+            (fixed | {name: column[position] for name, column in columns.items()}, seed)
+            for position, seed in enumerate(seeds[rows].tolist())
+        ]
+        return self._call(calls)
+
+    def _call_block(self, values: Values, rows: Sequence[int], seeds: Seeds) -> Outcome:
+        varied, fixed = self._arguments(values, seeds)
+        (outcome,) = self._call(
+            [(fixed | {name: array[rows] for name, array in varied.items()}, int(seeds[rows[0]]))]
+        )
+        return outcome
+
+    def _collect(self, collector: Collector, values: Values, rows: Sequence[int], seeds: Seeds) -> None:
+        if not self.vectorized or len(rows) == 1:
+            return super()._collect(collector, values, rows, seeds)
+        outcome = self._call_block(values, rows, seeds)
+        if isinstance(outcome, Failure) or not collector.add_block(rows, outcome):
+            # Halving finds the runs at fault, and keeps the results of the rest.
+            self._collect(collector, values, rows[: len(rows) // 2], seeds)
+            self._collect(collector, values, rows[len(rows) // 2 :], seeds)
+
+
+def _parameter(argument: dict[str, Any]) -> Parameter:
+    unusual = argument["default"] is None and not argument["required"]
+    return Parameter(argument["name"], OWN_DEFAULT if unusual else argument["default"])
+
+
+def _only_run(outcome: Outcome) -> Outcome:
+    """What a vectorised function returned for a batch of one, without the axis of runs."""
+    if isinstance(outcome, Failure):
+        return outcome
+    for name, value in outcome.items():
+        if np.ndim(value) > 1 and len(value) != 1:
+            return Failure(
+                Status.WRONG_SHAPE,
+                f"for one run the output '{name}' has the shape {value.shape}. "
+                "A vectorised function returns (runs,) or (runs, times)",
+            )
+    return {name: value[0] if np.ndim(value) > 1 else value for name, value in outcome.items()}

@@ -1,0 +1,154 @@
+"""What a black box returned for a run, checked against the outputs that the study expects."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..base import Batch, Floats, Output, Status
+
+TIME_NAMES = ("time", "times", "t", "day")
+
+
+@dataclass(frozen=True)
+class Failure:
+    status: Status
+    message: str
+
+
+Returned = dict[str, Any]
+"""Each output as a float or a float array, or as the name of its type where it is neither."""
+Outcome = Returned | Failure
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which outputs a run gave, and at which times."""
+
+    outputs: tuple[Output, ...]
+    times: tuple[float, ...] | None
+
+
+def own_times(returned: Returned) -> tuple[str, Floats] | None:
+    """The entry that gives the times of the other series, if there is one."""
+    if sum(np.size(value) > 1 for value in returned.values()) > 1:
+        for name, value in returned.items():
+            if name.lower() in TIME_NAMES and np.ndim(value) == 1 and len(value) > 1:
+                return name, value
+    return None
+
+
+def layout_of(returned: Returned, times: Floats | None) -> Layout | Failure:
+    """The layout of one run. `times` are the study's, where it gives any."""
+    clock, own = own_times(returned) or ("", None)
+    numeric = {
+        name: value for name, value in returned.items() if not isinstance(value, str) and name != clock
+    }
+    if not numeric:
+        found = ", ".join(f"a {kind}" for kind in returned.values()) or "nothing"
+        return _wrong(f"the result holds {found:.80}. Return a number, an array of numbers or a dict of them")
+    if own is not None and not (np.isfinite(own).all() and (np.diff(own) > 0).all()):
+        return _wrong(f"the times in '{clock}' do not rise. Give each time once, in order")
+    longest = max(np.size(value) for value in numeric.values())
+    if longest > limits.TIME_POINTS:
+        return _wrong(f"an output has {longest:,} values, and the limit is {limits.TIME_POINTS:,}")
+    if times is None and longest > 1:
+        times = np.arange(longest, dtype=float) if own is None else own
+    outputs = tuple(Output(name, np.size(value) > 1) for name, value in numeric.items())
+    if failure := check(returned, outputs, times):
+        return failure
+    return Layout(outputs, None if times is None else tuple(times.tolist()))
+
+
+def check(returned: Returned, outputs: Sequence[Output], times: Floats | None) -> Failure | None:
+    """Why these outputs of one run cannot be stored, if they cannot."""
+    for output in outputs:
+        value = returned.get(output.name)
+        if value is None:
+            return _wrong(f"the result has no output '{output.name}'")
+        if isinstance(value, str):
+            return _wrong(f"the output '{output.name}' is a {value}, not numbers")
+        if isinstance(value, float) and not output.series:
+            continue
+        shape, size = np.shape(value), np.size(value)
+        if size and not np.isfinite(value).any():
+            # A bare NaN in place of a series is how many models say that they gave up.
+            return not_finite(output.name)
+        if sum(length > 1 for length in shape) > 1:
+            return _wrong(f"the output '{output.name}' has the shape {shape}. Give each series its own name")
+        wanted = len(times) if output.series and times is not None else 1
+        if size != wanted:
+            expected = f"one for each of the {wanted} times" if output.series else "one"
+            return _wrong(f"the output '{output.name}' has {size} value{'s' * (size != 1)}, not {expected}")
+    if any(output.series for output in outputs) and not same_times(returned, times):
+        return _wrong("the run's times differ from the study's. Give every run's series at the same times")
+    return None
+
+
+def same_times(returned: Returned, times: Floats | None) -> bool:
+    if times is None or not (found := own_times(returned)):
+        return True
+    # Programs print their times with few digits.
+    return len(found[1]) == len(times) and np.allclose(found[1], times, rtol=1e-5, atol=1e-9 * np.ptp(times))
+
+
+def not_finite(name: str) -> Failure:
+    return Failure(Status.NOT_FINITE, f"the output '{name}' is NaN, infinite or not real")
+
+
+def _wrong(message: str) -> Failure:
+    return Failure(Status.WRONG_SHAPE, message)
+
+
+class Collector:
+    """Sums the replicates of each run into a Batch. One failed replicate fails its run."""
+
+    def __init__(self, outputs: Sequence[Output], times: Floats | None, runs: int) -> None:
+        self._outputs, self._times = outputs, times
+        points = 0 if times is None else len(times)
+        self._sums = {each.name: np.zeros((runs, points) if each.series else runs) for each in outputs}
+        self._status = np.full(runs, Status.OK, np.uint8)
+        self._messages: dict[int, str] = {}
+
+    def sound_rows(self) -> list[int]:
+        return np.flatnonzero(self._status == Status.OK).tolist()
+
+    def add(self, row: int, outcome: Outcome) -> None:
+        if isinstance(outcome, Failure):
+            self._status[row], self._messages[row] = outcome.status, outcome.message
+        elif failure := check(outcome, self._outputs, self._times):
+            self.add(row, failure)
+        else:
+            for name, sums in self._sums.items():
+                value = outcome[name]
+                sums[row] += value if isinstance(value, float) else value.reshape(sums.shape[1:])
+
+    def add_block(self, rows: Sequence[int], returned: Mapping[str, Any]) -> bool:
+        """Add many runs at once, unless something in the result is amiss."""
+        fits = all(
+            np.shape(returned.get(name)) == (len(rows), *sums.shape[1:]) for name, sums in self._sums.items()
+        )
+        clocks = [
+            value for name, value in returned.items() if name.lower() in TIME_NAMES and name not in self._sums
+        ]
+        if not fits or (self._times is not None and not all(self._are_times(each) for each in clocks)):
+            return False
+        for name, sums in self._sums.items():
+            sums[rows] += returned[name]
+        return True
+
+    def _are_times(self, value: Any) -> bool:
+        assert self._times is not None
+        return np.shape(value)[-1:] == self._times.shape and np.allclose(value, self._times, rtol=1e-5)
+
+    def batch(self, replicates: int) -> Batch:
+        for name, sums in self._sums.items():
+            finite = np.isfinite(sums).all(axis=tuple(range(1, sums.ndim)))
+            for row in np.flatnonzero(~finite & (self._status == Status.OK)).tolist():
+                self.add(row, not_finite(name))
+        for sums in self._sums.values():
+            sums[self._status != Status.OK] = np.nan
+            sums /= replicates
+        return Batch(self._sums, self._status, dict(sorted(self._messages.items())))
