@@ -9,6 +9,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from .errors import InputError
+
 Floats = NDArray[np.float64]
 Values = Mapping[str, Any]
 """For each parameter, an array with one value a run, or one value for all the runs."""
@@ -59,6 +61,11 @@ class Parameter:
     unit: str = ""
     description: str = ""
     source: str = ""
+
+    def check(self, value: float) -> None:
+        low, high = self.bounds
+        if not low <= value <= high:
+            raise InputError(f"{value:g} is outside the bounds of '{self.name}', {low:g} to {high:g}.")
 
 
 @dataclass(frozen=True)

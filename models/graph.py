@@ -4,7 +4,7 @@ Everything after the parser works on this graph, so no text of the user's reache
 Truth is 1.0 and falsehood 0.0.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntFlag
 from typing import Any
@@ -139,6 +139,23 @@ class Graph:
         for term in terms:
             result = self.apply("add", result, term)
         return result
+
+    def copy(
+        self, roots: Sequence[Node], states: Sequence[int], fixed: Mapping[str, float]
+    ) -> dict[Node, Node]:
+        """Nodes of another graph in this one, with `states` renumbered from 0 and `fixed` as constants."""
+        position = {old: new for new, old in enumerate(states)}
+        new: dict[Node, Node] = {}
+        for node in reachable(roots):
+            args = tuple(new[arg] for arg in node.args)
+            if node.op == "parameter" and node.value in fixed:
+                new[node] = self.constant(fixed[node.value])
+            elif node.op in ARRAY_OPERATIONS or node.op in ("locate", "pick"):
+                new[node] = self.apply(node.op, *args, value=node.value)
+            else:
+                value = position[node.value] if node.op in ("state", "past") else node.value
+                new[node] = self._intern(node.op, args, value, node.uses)
+        return new
 
     def rewrite(self, roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:
         """Rebuild from the leaves up, putting `rule(node)` in the place of each changing node."""

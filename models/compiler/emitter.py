@@ -1,0 +1,138 @@
+"""Graph nodes as lane code."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from ..graph import SWITCHES, Node, reachable
+from . import functions
+from .lanes import INT, LANES, Code, Value, Variable
+
+Leaves = Callable[[Node], Value]
+"""Gives the time, a state, a past state or a summary at the point being evaluated."""
+
+_PARTIAL = ("log", "sqrt", "pow", "asin", "acos")
+
+
+class Emitter:
+    """Evaluates expressions at a point, reusing what is the same throughout a run."""
+
+    def __init__(self, code: Code, roots: Sequence[Node], switches: Sequence[Node]) -> None:
+        self.code = code
+        self.switches = list(switches)
+        self.held = code.array(len(switches))
+        self._switch_slot = {node: slot for slot, node in enumerate(switches)}
+        nodes = reachable(roots, lambda node: not node.uses)
+        fixed = [node for node in nodes if not node.uses and node.op != "constant"]
+        self._fixed_slot = {node: slot for slot, node in enumerate(fixed)}
+        divisors = [
+            node.args[1] for node in nodes if node.op == "div" and node.uses and not node.args[1].uses
+        ]
+        self._reciprocal_slot = {node: slot for slot, node in enumerate(dict.fromkeys(divisors))}
+        self._fixed = code.array(len(fixed))
+        self._reciprocals = code.array(len(self._reciprocal_slot))
+
+    def prepare(self, parameters: Leaves) -> None:
+        """Work out everything that depends on parameters alone."""
+        wanted = [*self._fixed_slot, *self._reciprocal_slot]
+        values: dict[Node, Value] = {}
+        for node in reachable(wanted):
+            values[node] = parameters(node) if node.op == "parameter" else self._operation(node, values)
+            if node in self._fixed_slot:
+                self._fixed[self._fixed_slot[node]] = values[node]
+        for node, slot in self._reciprocal_slot.items():
+            self._reciprocals[slot] = 1 / values[node]
+
+    def fixed(self, node: Node) -> Value:
+        return self.code.lift(node.value) if node.op == "constant" else self._fixed[self._fixed_slot[node]]
+
+    def evaluate(self, roots: Sequence[Node], leaves: Leaves, hold: bool = True) -> list[Value]:
+        """With `hold`, switches keep the values that they had when the step began."""
+        values: dict[Node, Value] = {}
+
+        def is_leaf(node: Node) -> bool:
+            return not node.uses or node.op in ("time", "state", "past", "peak", "peak_time", "at")
+
+        def is_held(node: Node) -> bool:
+            return hold and node in self._switch_slot
+
+        for node in reachable(roots, lambda node: is_leaf(node) or is_held(node)):
+            if is_leaf(node):
+                values[node] = leaves(node) if node.uses else self.fixed(node)
+            elif is_held(node):
+                values[node] = self.held[self._switch_slot[node]]
+            elif node.op == "div" and node.args[1] in self._reciprocal_slot:
+                values[node] = values[node.args[0]] * self._reciprocals[self._reciprocal_slot[node.args[1]]]
+            else:
+                values[node] = self._operation(node, values)
+                if hold and node.op == "where" and _has_partial_branch(node):
+                    # A step looks a little past a switch, where sqrt(x) in where(x > 0, ...) is NaN.
+                    test = self.evaluate(node.args[:1], leaves, hold=False)[0]
+                    free = self._operation(node, {**values, node.args[0]: test})
+                    values[node] = self.code.where(values[node].finite(), values[node], free)
+        return [values[root] for root in roots]
+
+    def _operation(self, node: Node, values: dict[Node, Value]) -> Value:
+        code = self.code
+        if node.op == "constant":
+            return code.lift(node.value)
+        a, b = values[node.args[0]], values[node.args[-1]]
+        match node.op:
+            case "add":
+                return a + b
+            case "sub":
+                return a - b
+            case "mul":
+                return a * b
+            case "div":
+                return a / b
+            case "pow":
+                exponent = node.args[1].value if node.args[1].op == "constant" else math.nan
+                return functions.power(a, exponent if math.isfinite(exponent) else b)
+            case "min" | "max":
+                return code.intrinsic(node.op + "imum", a, b)
+            case "abs":
+                return abs(a)
+            case "exp":
+                return functions.exp(a)
+            case "log":
+                return functions.log(a)
+            case "expit":
+                return 1 / (1 + functions.exp(a * -1))
+            case "less":
+                return code.where(a < b, 1, 0)
+            case "at_most":
+                return code.where(a <= b, 1, 0)
+            case "equal":
+                return code.where(a.equals(b), 1, 0)
+            case "where":
+                return code.where(a.equals(0), b, values[node.args[1]])
+            case "locate":
+                return self._locate(node.value, a)
+            case "pick":
+                return self._pick(node.value, a)
+        return code.intrinsic(node.op, a)
+
+    def _pick(self, entries: Sequence[float], position: Value) -> Value:
+        code = self.code
+        table, picked = code.table(entries), code.array(1)
+        picked[0] = position
+        for lane in code.loop(LANES):
+            picked.by_lane()[lane] = table[picked.by_lane()[lane].to(INT)]
+        return picked[0]
+
+    def _locate(self, knots: Sequence[float], x: Value) -> Value:
+        """How many knots are at or below x, by binary search."""
+        code, halvings = self.code, len(knots).bit_length()
+        table, found = code.table([*knots, *[math.inf] * (2**halvings - len(knots))]), code.array(1)
+        found[0] = code.least(x, 1e308)
+        for lane in code.loop(LANES):
+            count = Variable(code, 0, INT, False)
+            for bit in reversed(range(halvings)):
+                count.set(count.value + 2**bit, table[count.value + (2**bit - 1)] <= found.by_lane()[lane])
+            found.by_lane()[lane] = count.value.to("double")
+        return found[0]
+
+
+def _has_partial_branch(node: Node) -> bool:
+    below = reachable(node.args[1:], lambda each: not each.changes or each.op in SWITCHES)
+    return any(each.changes and each.op in _PARTIAL for each in below)

@@ -1,0 +1,67 @@
+"""exp, log and powers across lanes, to a few units in the last place.
+
+LLVM would call the C library once a lane, which costs more than the rest of a step.
+"""
+
+import math
+from collections.abc import Sequence
+
+from .lanes import FLOAT, INT, Operand, Value
+
+# ln 2 in two parts; the first has few enough bits that its product with an exponent is exact.
+_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+# Adding this rounds to an integer and leaves it in the low bits, with no conversion instruction.
+_ROUNDER = 1.5 * 2.0**52
+
+
+def polynomial(x: Value, coefficients: Sequence[Operand]) -> Value:
+    """Estrin's scheme, whose chain of dependent operations is shorter than Horner's."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        terms = [
+            terms[i] + x * terms[i + 1] if i + 1 < len(terms) else terms[i] for i in range(0, len(terms), 2)
+        ]
+        x = x * x
+    return x.code.lift(terms[0], wide=x.wide)
+
+
+def exp(x: Value) -> Value:
+    """Results below 3e-308 are 0, as subnormal numbers are very slow on some processors."""
+    code = x.code
+    inside = code.least(710, code.most(-708, x))
+    rounded = inside * (1 / math.log(2)) + _ROUNDER
+    twos = rounded - _ROUNDER
+    rest = inside - twos * _LN2_HIGH - twos * _LN2_LOW
+    half_scale = ((rounded.to(INT, "bitcast") + 1022) << 52).to(FLOAT, "bitcast")
+    result = polynomial(rest, [2 / math.factorial(k) for k in range(13)]) * half_scale
+    return code.where(x < -708, 0, result)
+
+
+def log(x: Value) -> Value:
+    code = x.code
+    tiny = x < 1e-300
+    bits = code.where(tiny, x * 2.0**100, x).to(INT, "bitcast")
+    mantissa = ((bits & (2**52 - 1)) | (1023 << 52)).to(FLOAT, "bitcast")
+    twos = ((bits >> 52) | (1075 << 52)).to(FLOAT, "bitcast") - (2.0**52 + 1023)
+    high = mantissa > math.sqrt(2)
+    mantissa = code.where(high, mantissa * 0.5, mantissa)
+    twos = twos + code.where(high, 1, 0) - code.where(tiny, 100, 0)
+    s = (mantissa - 1) / (mantissa + 1)
+    result = twos * math.log(2) + s * polynomial(s * s, [2 / (2 * k + 1) for k in range(11)])
+    special = code.where(x.equals(0), -math.inf, code.where(x > 0, x, math.nan))
+    return code.where((x > 0) & x.finite(), result, special)
+
+
+def power(x: Value, exponent: Operand) -> Value:
+    code = x.code
+    if not isinstance(exponent, Value) and exponent == int(exponent) and abs(exponent) <= 64:
+        whole = abs(int(exponent))
+        if whole == 0:
+            return code.lift(1)
+        root = power(x, whole // 2)
+        result = root * root * x if whole % 2 else root * root
+        return 1 / result if exponent < 0 else result
+    y = code.lift(exponent)
+    size = code.where(y.equals(0), 1, exp(y * log(abs(x))))
+    is_whole, is_even = (code.intrinsic("floor", part).equals(part) for part in (y, y * 0.5))
+    return code.where(x < 0, code.where(is_even, size, code.where(is_whole, size * -1, math.nan)), size)

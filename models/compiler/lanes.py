@@ -1,0 +1,250 @@
+"""Ordinary Python arithmetic that writes LLVM code for many runs at once.
+
+A wide `Value` holds one number for each of `LANES` runs. Adding two values appends an instruction
+to their `Code`, so a solver reads like a NumPy program and comes out as one fused kernel. LLVM
+splits the vectors to fit the processor, and no lane ever sees another lane's numbers.
+
+Numba is the rejected alternative. It leaves vectorising to chance, cannot vectorise exp without
+Intel's library, and its import and type inference take longer than most studies.
+"""
+
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeAlias
+
+LANES = 16
+UNROLL = 24
+"""Loops over more states than this stay loops, which keeps large models quick to compile."""
+FLOAT, INT, BOOL = "double", "i64", "i1"
+
+Operand: TypeAlias = "Value | float"
+Index: TypeAlias = "Value | int"
+
+# Fusing a multiplication with an addition is the only liberty taken: NaN and infinity keep their meaning.
+_INSTRUCTIONS = {
+    FLOAT: {"+": "fadd contract", "-": "fsub contract", "*": "fmul contract", "/": "fdiv"}
+    | {"<": "fcmp olt", "<=": "fcmp ole", ">": "fcmp ogt", ">=": "fcmp oge", "==": "fcmp oeq"},
+    INT: {"+": "add", "-": "sub", "*": "mul", "&": "and", "|": "or", "<<": "shl", ">>": "lshr"}
+    | {"<": "icmp slt", "<=": "icmp sle", ">": "icmp sgt", ">=": "icmp sge", "==": "icmp eq"},
+    BOOL: {"&": "and", "|": "or", "==": "icmp eq"},
+}
+
+
+def _type(kind: str, wide: bool) -> str:
+    return f"<{LANES} x {kind}>" if wide else kind
+
+
+def _operator(sign: str, swapped: bool = False) -> Callable[["Value", Operand], "Value"]:
+    def method(self: "Value", other: Operand) -> "Value":
+        a, b = self.code.alike(*((other, self) if swapped else (self, other)))
+        instruction = _INSTRUCTIONS[a.kind][sign]
+        return self.code.value(
+            f"{instruction} {a}, {b.name}", BOOL if "cmp" in instruction else a.kind, a.wide
+        )
+
+    return method
+
+
+class Value:
+    def __init__(self, code: "Code", name: str, kind: str, wide: bool) -> None:
+        self.code, self.name, self.kind, self.wide = code, name, kind, wide
+        self.type = _type(kind, wide)
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+    def __bool__(self) -> bool:
+        raise TypeError("a Value is known only when the kernel runs; use Code.where or Code.when")
+
+    __add__, __radd__ = _operator("+"), _operator("+", True)
+    __sub__, __rsub__ = _operator("-"), _operator("-", True)
+    __mul__, __rmul__ = _operator("*"), _operator("*", True)
+    __truediv__, __rtruediv__ = _operator("/"), _operator("/", True)
+    __lt__, __le__, __gt__, __ge__ = _operator("<"), _operator("<="), _operator(">"), _operator(">=")
+    __and__, __or__, equals = _operator("&"), _operator("|"), _operator("==")
+    __lshift__, __rshift__ = _operator("<<"), _operator(">>")
+
+    def __invert__(self) -> "Value":
+        return self.equals(False)
+
+    def __abs__(self) -> "Value":
+        return self.code.intrinsic("fabs", self)
+
+    def finite(self) -> "Value":
+        return abs(self) < float("inf")
+
+    def to(self, kind: str, cast: str = "") -> "Value":
+        cast = cast or {(BOOL, INT): "zext", (INT, FLOAT): "sitofp", (FLOAT, INT): "fptosi"}[self.kind, kind]
+        return self.code.value(f"{cast} {self} to {_type(kind, self.wide)}", kind, self.wide)
+
+    def any(self) -> "Value":
+        bits = self.code.value(f"bitcast {self} to i{LANES}", f"i{LANES}", False)
+        return self.code.value(f"icmp ne {bits}, 0", BOOL, False)
+
+    def lane(self, lane: int) -> "Value":
+        return self.code.value(f"extractelement {self}, i64 {lane}", self.kind, False)
+
+
+class Array:
+    """Memory holding wide values, or single numbers."""
+
+    def __init__(self, code: "Code", base: str, offset: Index = 0, kind: str = FLOAT, wide: bool = True):
+        self.code, self.base, self.offset, self.kind, self.wide = code, base, offset, kind, wide
+
+    def address(self, index: Index = 0) -> Value:
+        at = self.code.lift(self.offset + index, INT, False)
+        return self.code.value(
+            f"getelementptr {_type(self.kind, self.wide)}, ptr {self.base}, {at}", "ptr", False
+        )
+
+    def __getitem__(self, index: Index) -> Value:
+        text = f"load {_type(self.kind, self.wide)}, {self.address(index)}, align 8"
+        return self.code.value(text, self.kind, self.wide)
+
+    def __setitem__(self, index: Index, value: Operand) -> None:
+        self.code.emit(f"store {self.code.lift(value, self.kind, self.wide)}, {self.address(index)}, align 8")
+
+    def after(self, index: Index) -> "Array":
+        return Array(self.code, self.base, self.offset + index, self.kind, self.wide)
+
+    def by_lane(self) -> "Array":
+        """The same memory as single numbers: lane l of element i is at i * LANES + l."""
+        return Array(self.code, self.base, self.offset * LANES, self.kind, False)
+
+
+class Variable:
+    """A value that a loop or a branch changes."""
+
+    def __init__(self, code: "Code", first: Operand, kind: str = FLOAT, wide: bool = True) -> None:
+        self._slot = Array(code, code.stack_slot(_type(kind, wide)), 0, kind, wide)
+        self.set(first)
+
+    @property
+    def value(self) -> Value:
+        return self._slot[0]
+
+    def set(self, value: Operand, only: Value | None = None) -> None:
+        code, slot = self._slot.code, self._slot
+        value = code.lift(value, slot.kind, slot.wide)
+        slot[0] = value if only is None else code.where(only, value, self.value)
+
+
+class Code:
+    """One LLVM module. Every function in it takes the workspace as its first argument."""
+
+    def __init__(self) -> None:
+        self.workspace_size = 0
+        self._globals: dict[str, str] = {}
+        self._slots: list[str] = []
+        self._lines: list[str] = []
+        self._count = 0
+
+    def __str__(self) -> str:
+        return "\n".join(self._globals.values())
+
+    def _fresh(self, prefix: str) -> str:
+        self._count += 1
+        return f"{prefix}{self._count}"
+
+    def emit(self, line: str) -> None:
+        self._lines.append(line)
+
+    def value(self, instruction: str, kind: str, wide: bool) -> Value:
+        name = self._fresh("%v")
+        self.emit(f"{name} = {instruction}")
+        return Value(self, name, kind, wide)
+
+    def lift(self, x: Operand, kind: str = FLOAT, wide: bool = True) -> Value:
+        if not isinstance(x, Value):
+            text = "0x" + struct.pack(">d", x).hex() if kind == FLOAT else str(int(x))
+            return Value(self, f"splat ({kind} {text})" if wide else text, kind, wide)
+        if wide and not x.wide:
+            one = self.value(f"insertelement {_type(x.kind, True)} poison, {x}, i64 0", x.kind, True)
+            spread = f"shufflevector {one}, {one.type} poison, <{LANES} x i32> zeroinitializer"
+            return self.value(spread, x.kind, True)
+        return x
+
+    def alike(self, *operands: Operand, wide: bool = False) -> list[Value]:
+        values = [each for each in operands if isinstance(each, Value)]
+        wide = wide or any(each.wide for each in values)
+        return [self.lift(each, values[0].kind if values else FLOAT, wide) for each in operands]
+
+    def where(self, test: Value, a: Operand, b: Operand) -> Value:
+        a, b = self.alike(a, b, wide=test.wide)
+        return self.value(f"select {test}, {a}, {b}", a.kind, a.wide)
+
+    def least(self, a: Operand, b: Operand) -> Value:
+        """The smaller, or `b` where either is NaN."""
+        a, b = self.alike(a, b)
+        return self.where(a < b, a, b)
+
+    def most(self, a: Operand, b: Operand) -> Value:
+        """The larger, or `b` where either is NaN."""
+        a, b = self.alike(a, b)
+        return self.where(a > b, a, b)
+
+    def call(self, function: str, *operands: Operand) -> Value:
+        args = self.alike(*operands)
+        self._globals[function] = f"declare {args[0].type} @{function}({', '.join(a.type for a in args)})"
+        return self.value(
+            f"call {args[0].type} @{function}({', '.join(map(str, args))})", FLOAT, args[0].wide
+        )
+
+    def intrinsic(self, name: str, *operands: Operand) -> Value:
+        args = self.alike(*operands)
+        return self.call(f"llvm.{name}.{f'v{LANES}' if args[0].wide else ''}f64", *args)
+
+    def stack_slot(self, type_: str) -> str:
+        name = self._fresh("%s")
+        self._slots.append(f"{name} = alloca {type_}")
+        return name
+
+    def array(self, length: int, kind: str = FLOAT) -> Array:
+        """Wide values in the workspace. The caller provides it, since a thread's stack is small."""
+        self.workspace_size += length
+        return Array(self, "%workspace", self.workspace_size - length, kind)
+
+    def table(self, numbers: Sequence[float]) -> Array:
+        name, entries = self._fresh("@table"), ", ".join(str(self.lift(x, FLOAT, False)) for x in numbers)
+        self._globals[name] = f"{name} = private constant [{len(numbers)} x double] [{entries}]"
+        return Array(self, name, wide=False)
+
+    @contextmanager
+    def function(self, name: str, arguments: Sequence[str], private: bool = False) -> Iterator[None]:
+        outer = self._slots, self._lines
+        self._slots, self._lines = [], []
+        yield
+        signature = ", ".join(["ptr noalias align 64 %workspace", *arguments])
+        head = f"define void @{name}({signature}) {'noinline ' if private else ''}nounwind {{"
+        self._globals[name] = "\n".join([head, *self._slots, *self._lines, "ret void", "}"])
+        self._slots, self._lines = outer
+
+    @contextmanager
+    def when(self, test: Value) -> Iterator[None]:
+        """Run the block if the test holds in any lane."""
+        body, end = self._fresh("then"), self._fresh("end")
+        self.emit(f"br {test.any() if test.wide else test}, label %{body}, label %{end}\n{body}:")
+        yield
+        self.emit(f"br label %{end}\n{end}:")
+
+    @contextmanager
+    def repeat(self, test: Callable[[], Value]) -> Iterator[Value]:
+        """Run the block while the test holds in any lane. Yields the test's value."""
+        head = self._fresh("while")
+        self.emit(f"br label %{head}\n{head}:")
+        holds = test()
+        with self.when(holds):
+            yield holds
+            self.emit(f"br label %{head}\n{self._fresh('unreached')}:")
+
+    def loop(self, stop: Index, start: Index = 0) -> Iterator[Value]:
+        """A loop in the kernel: the Python body runs once."""
+        index = Variable(self, start, INT, False)
+        with self.repeat(lambda: index.value < stop):
+            yield index.value
+            index.set(index.value + 1)
+
+    def each(self, count: int) -> Iterator[Index]:
+        """Indices below `count`, unrolled where they are few."""
+        return iter(range(count)) if count <= UNROLL else self.loop(count)

@@ -1,0 +1,178 @@
+"""A model written as equations, solved by a compiled kernel."""
+
+import hashlib
+import json
+import threading
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from . import next_generation
+from .base import Batch, Floats, Model, Status, Values
+from .document import Document, overlaid, with_files_read
+from .errors import InputError, located, suggest
+from .names import element_name
+from .solvers.kernel import Kernel
+from .solvers.problem import Settings
+from .system import System
+
+_RTOL = {"ode": 1e-7, "delay": 1e-7, "fractional": 1e-5}
+_FLOOR = {"ode": 1e-7, "delay": 1e-7, "fractional": 1e-2}
+"""Errors are relative down to this share of the smallest nonzero initial value. Prevalence between
+waves falls far below its start and times the next wave; a fractional solution never falls so fast."""
+_FIRST_HISTORY = 512
+_KERNEL_LOCK = threading.Lock()
+
+
+@lru_cache(maxsize=32)
+def _system(data: str) -> System:
+    return System(Document.read(json.loads(data), ""))
+
+
+@lru_cache(maxsize=32)
+def _kernel(system: System, outputs: tuple[str, ...], given_elements: frozenset[str]) -> Kernel:
+    # A contact matrix would otherwise take a wide slot for each of thousands of entries that never change.
+    fixed = {
+        name: each.value
+        for name, each in system.parameters.items()
+        if "," in name and name not in given_elements
+    }
+    return Kernel(system.problem(outputs, fixed))
+
+
+class EquationModel(Model):
+    def __init__(self, data: dict[str, Any], text: str, source: str, folder: Path | None = None) -> None:
+        """`data` is the parsed `text` of the file `source`. Files that it names are read from `folder`."""
+        self.text, self.source, self._folder = text, source, folder
+        with located(source):
+            self._data = with_files_read(data, folder)
+            self._json = json.dumps(self._data, default=str)
+            system = self._system
+        self.document = system.document
+        self.name, self.parameters, self.outputs = self.document.name, system.parameters, system.outputs
+        self.times = self.document.time.grid()
+        self.kind = system.kind
+        self.fingerprint = self._fingerprint()
+
+    @property
+    def _system(self) -> System:
+        return _system(self._json)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return EquationModel, (self._data, self.text, self.source)
+
+    def _fingerprint(self) -> str:
+        """Of what decides the results: rewording a label or a comment keeps a study resumable."""
+        document = self.document
+        meaning = document.model_dump(
+            include={
+                "order",
+                "solver",
+                "groups",
+                "schedules",
+                "initial",
+                "definitions",
+                "equations",
+                "reproduction",
+            },
+            exclude_defaults=True,
+        )
+        meaning["time"] = [document.time.start, document.time.stop, document.time.step]
+        meaning["outputs"] = {name: entry.value for name, entry in document.outputs.items()}
+        meaning["parameters"] = {name: entry.value for name, entry in document.parameters.items()}
+        return hashlib.sha256(json.dumps(meaning, default=str).encode()).hexdigest()
+
+    def modified(self, changes: dict[str, Any], source: str = "") -> Self:
+        """This model with entries of its tables replaced or added."""
+        return type(self)(overlaid(self._data, changes), self.text, source or self.source, self._folder)
+
+    def in_scenario(self, scenario: str) -> Self:
+        scenarios = self.document.scenarios
+        if scenario not in scenarios:
+            raise InputError(f"{self.source} has no scenario '{scenario}'. {suggest(scenario, scenarios)}")
+        return self.modified(scenarios[scenario], f"{self.source}: scenarios.{scenario}")
+
+    def exposing(self, names: Sequence[str]) -> Self:
+        """This model with any states and definitions among `names` as outputs too."""
+        scope = self._system.scope
+        keys = {}
+        for name in names:
+            bare = name.partition("[")[0]
+            if name not in self.outputs and bare in scope.sections and scope.sections[bare] != "parameters":
+                key = element_name(bare, scope.shapes[bare])
+                keys[key] = key
+        current = self._data.get("outputs") or {text: text for text in self.document.equations}
+        return self.modified({"outputs": keys | current}) if keys.keys() - current.keys() else self
+
+    def tightened(self) -> Self:
+        solver = self.document.solver
+        factor = 30 if self.kind == "fractional" else 100
+        tighter: dict[str, Any] = {"rtol": max(self._rtol / factor, 1e-13)}
+        if solver.atol:
+            tighter["atol"] = solver.atol / factor
+        if solver.fixed_step:
+            tighter["fixed_step"] = solver.fixed_step / 4
+        return self.modified({"solver": tighter})
+
+    @property
+    def _rtol(self) -> float:
+        return self.document.solver.rtol or _RTOL[self.kind]
+
+    def kernel(self, outputs: Sequence[str], given: Sequence[str] = ()) -> Kernel:
+        with _KERNEL_LOCK:
+            return _kernel(self._system, tuple(outputs), frozenset(name for name in given if "," in name))
+
+    def _settings(self, kernel: Kernel) -> Settings:
+        time, solver = self.document.time, self.document.solver
+        span = time.stop - time.start
+        longest = min(time.step, span / 100) if kernel.problem.is_forced else span / 16
+        return Settings(
+            start=time.start,
+            stop=time.stop,
+            spacing=time.step,
+            points=len(time.grid()),
+            rtol=self._rtol,
+            atol=solver.atol or -self._rtol * _FLOOR[self.kind],
+            max_step=solver.max_step or longest,
+            max_steps=solver.max_steps,
+            fixed_step=solver.fixed_step or 0,
+            history_capacity=_FIRST_HISTORY if self._system.has_delays else 0,
+        )
+
+    def evaluate(
+        self, values: Values, runs: int, outputs: Sequence[str], *, seed: int = 0, first_run: int = 0
+    ) -> Batch:
+        for names, known, what in ((values, self.parameters, "parameter"), (outputs, self.outputs, "output")):
+            for name in names:
+                if name not in known:
+                    raise InputError(f"{self.source} has no {what} '{name}'. {suggest(name, known)}")
+        kernel = self.kernel(outputs, list(values))
+        parameters = np.empty((len(kernel.problem.parameters), runs))
+        for row, name in zip(parameters, kernel.problem.parameters, strict=True):
+            row[:] = self._value(name, values, runs)
+        series, scalars, status = kernel.solve(parameters, self._settings(kernel))
+        found = {True: iter(series), False: iter(scalars)}
+        batch = Batch(
+            {name: next(found[self.outputs[name].series]) for name in outputs}, status.astype(np.uint8)
+        )
+        for name, result in batch.outputs.items():
+            self._fail_where_not_finite(batch, name, result)
+        if (failed := batch.status != Status.OK).any():
+            series[:, failed], scalars[:, failed] = np.nan, np.nan
+        return batch
+
+    def _value(self, name: str, values: Values, runs: int) -> Any:
+        if name in self.parameters:
+            return values.get(name, self.parameters[name].value)
+        if name == next_generation.NAME and (matrices := self._system.next_generation):
+            return matrices.radius(lambda each: self._value(each, values, runs), runs)
+        return self.document.time.start if name == self._system.graph.start.value else self.document.time.stop
+
+    def _fail_where_not_finite(self, batch: Batch, name: str, result: Floats) -> None:
+        finite = np.isfinite(result).reshape(len(result), -1)
+        for run in np.flatnonzero(~finite.all(axis=1) & (batch.status == Status.OK)):
+            when = f" at t = {self.document.time.grid()[finite[run].argmin()]:g}" if result.ndim == 2 else ""
+            batch.status[run], batch.messages[int(run)] = Status.NOT_FINITE, f"'{name}' is not finite{when}"

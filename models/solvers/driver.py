@@ -1,0 +1,174 @@
+"""The loop that every method shares. Each lane is a run, with its own time, step size and status."""
+
+from ..base import Status
+from ..compiler.functions import exp, log
+from ..compiler.lanes import BOOL, INT, Array, Code, Value, Variable
+from .caputo import Caputo
+from .dormand_prince import DormandPrince
+from .lane_state import DEGREE, LaneState, Stepper
+from .problem import HISTORY_FULL, STIFF, Problem
+from .recorder import Recorder
+from .rosenbrock import Rosenbrock
+from .switching import Switching
+
+BUFFERS = ("settings", "parameters", "series", "scalars", "status", "history")
+"""The kernel's arguments, after the workspace and before the number of blocks of runs."""
+
+_OVERLAP_PASSES = 5
+"""From a straight first guess, each pass over a step that is its own past gains one order."""
+_STIFF_STEPS = 30
+_STIFF_OUTLOOK = 1000
+"""A run is stiff once stability has held it back for _STIFF_STEPS, with this many still to go."""
+
+
+def write_kernel(problem: Problem, implicit: bool) -> Code:
+    code = Code()
+    with code.function("solve", [*(f"ptr noalias %{name}" for name in BUFFERS), "i64 %blocks"]):
+        blocks = Value(code, "%blocks", INT, False)
+        for block in code.loop(blocks):
+            _Driver(LaneState(code, problem, implicit), block, blocks, implicit).solve()
+    return code
+
+
+class _Driver:
+    def __init__(self, lanes: LaneState, block: Value, blocks: Value, implicit: bool) -> None:
+        code, problem = lanes.code, lanes.problem
+        self.lanes, self.code, self.history = lanes, code, lanes.history
+        rows = {name: row for row, name in enumerate(problem.parameters)}
+        lanes.emitter.prepare(lambda node: Array(code, "%parameters")[blocks * rows[node.value] + block])
+        self._set_initial_state()
+        self.stepper: Stepper
+        if problem.order is not None:
+            self.stepper = Caputo(lanes, implicit)
+        else:
+            self.stepper = Rosenbrock(lanes) if implicit else DormandPrince(lanes)
+        self.recorder = Recorder(lanes, block, blocks)
+        self.switching = Switching(lanes) if problem.switches else None
+        self.t = Variable(code, lanes.setting("start"))
+        self.h = Variable(code, lanes.span * self.stepper.first_step)
+        self.growth, self.held_back = Variable(code, 10), Variable(code, 0)
+        read = [*problem.series, *problem.scalars, *problem.switches]
+        self.interpolated = sorted(
+            {node.value for node in problem.find("state", under=read)} | {*self.history.states}
+        )
+
+    def _set_initial_state(self) -> None:
+        lanes, code = self.lanes, self.code
+        for i, node in enumerate(lanes.problem.initial):
+            lanes.y[i] = lanes.emitter.fixed(node)
+        smallest = Variable(code, float("inf"))
+        for i in lanes.states():
+            smallest.set(abs(lanes.y[i]), (abs(lanes.y[i]) > 0) & (abs(lanes.y[i]) < smallest.value))
+        atol, unit = lanes.setting("atol"), code.where(smallest.value.finite(), smallest.value, 1)
+        lanes.atol.set(code.most(code.where(atol < 0, abs(atol) * unit, atol), 1e-300))
+        for delay in self.history.delays:
+            lanes.end(Status.INVALID_PARAMETER, ~((delay >= 0) & delay.finite()))
+        if self.history.states:
+            self.history.begin(lanes.y)
+
+    def _restart(self, only: Value) -> None:
+        """Bring switches and slopes up to date with the state, at the start or after a flip."""
+        lanes, t = self.lanes, self.t.value
+        if self.switching:
+            self.switching.refresh(t, lanes.y.__getitem__, only)
+        lanes.derivatives(t, lanes.y, lanes.f_new)
+        for i in lanes.states():
+            lanes.f[i] = self.code.where(only, lanes.f_new[i], lanes.f[i])
+            lanes.end(Status.NOT_FINITE, only & ~(lanes.f[i] + lanes.y[i]).finite())
+        self.recorder.restart(t, only)
+
+    def solve(self) -> None:
+        lanes, code = self.lanes, self.code
+        self._restart(code.lift(True, BOOL))
+        steps = Variable(code, 0, wide=False)
+        with code.repeat(lambda: lanes.running):
+            self._step()
+            steps.set(steps.value + 1)
+            lanes.end(Status.STEP_BUDGET, steps.value >= lanes.setting("max_steps"))
+        self.recorder.finish()
+
+    def _step(self) -> None:
+        lanes, code, setting, t = self.lanes, self.code, self.lanes.setting, self.t.value
+        fixed, least = setting("fixed_step") > 0, lanes.span * self.stepper.least_step
+        wanted = code.where(fixed, setting("fixed_step"), code.least(self.h.value, setting("max_step")))
+        wanted = code.most(self.switching.limit(wanted) if self.switching else wanted, least)
+        limit = self.history.next_kink(t, code.lift(setting("stop")), lanes.span * 1e-9)
+        arrives = t + wanted * 1.01 >= limit
+        h = code.where(arrives, limit - t, wanted)
+
+        error = self._attempt_with_delays(t, h) if self.history.states else self._attempt(t, h)
+        accepted = lanes.running & ((error <= 1) | (error.finite() & (fixed | (wanted <= least))))
+        switched, theta = self.switching.locate(accepted, t, h) if self.switching else (None, code.lift(1))
+        t_new = code.where(arrives & theta.equals(1), limit, t + theta * h)
+        self.recorder.record(accepted, t, h, theta, t_new)
+        self._watch_for_stiffness(accepted, t, h)
+        self._choose_next_step(error, accepted, h, wanted, switched)
+        self._advance(accepted, h, theta, t_new, switched)
+
+        lanes.end(Status.OK, accepted & (t_new >= setting("stop")))
+        shortest = code.most(abs(t) * 4e-15, code.most(lanes.span * 1e-25, least))
+        stuck = ~accepted & (fixed | (wanted <= shortest))
+        lanes.end(Status.NOT_FINITE, stuck & ~error.finite())
+        lanes.end(Status.BLOW_UP, stuck | (wanted * 2 <= shortest))
+
+    def _attempt(self, t: Value, h: Value) -> Value:
+        error = self.stepper.attempt(t, h)
+        self.stepper.fill_curve(h, self.interpolated)
+        return error
+
+    def _attempt_with_delays(self, t: Value, h: Value) -> Value:
+        lanes, code, history = self.lanes, self.code, self.history
+        history.write(t, 1 / h, lambda i: [lanes.y[i], h * lanes.f[i], 0, 0, 0])
+        overlaps = lanes.running & history.overlaps(t, h)
+        error, before = Variable(code, 0), code.array(lanes.size)
+        for _ in code.loop(code.where(overlaps.any(), code.lift(_OVERLAP_PASSES, INT, False), 1)):
+            for i in lanes.states():
+                before[i] = lanes.y_new[i]
+            error.set(self._attempt(t, h))
+            history.write(
+                t, 1 / h, lambda i: [lanes.y[i], *(lanes.curve[i * DEGREE + k] for k in range(DEGREE))]
+            )
+        with code.when(overlaps):
+            error.set(error.value + lanes.norm(lambda i: lanes.y_new[i] - before[i]), overlaps)
+        return error.value
+
+    def _watch_for_stiffness(self, accepted: Value, t: Value, h: Value) -> None:
+        lanes, code = self.lanes, self.code
+        far = accepted & (lanes.setting("stop") - t > _STIFF_OUTLOOK * h) & (lanes.setting("fixed_step") <= 0)
+        with code.when(far):
+            held_back = self.stepper.is_held_back(h)
+            if held_back is not None:
+                count = self.held_back.value
+                self.held_back.set(code.where(held_back, count + 1, code.most(count - 0.2, 0)), far)
+                lanes.end(STIFF, self.held_back.value >= _STIFF_STEPS)
+
+    def _choose_next_step(
+        self, error: Value, accepted: Value, h: Value, wanted: Value, switched: Value | None
+    ) -> None:
+        code, stepper = self.code, self.stepper
+        ideal = 0.85 * exp(log(error) * (-0.5 / stepper.error_order))
+        factor = code.least(code.most(ideal, 0.2), self.growth.value)
+        # A step cut short to land on a kink says nothing against the size that was wanted.
+        chosen = code.where(accepted & (h < wanted), code.most(wanted, h * factor), h * factor)
+        if switched is not None and stepper.least_step:
+            chosen = code.where(switched, self.lanes.span * stepper.first_step, chosen)
+        self.h.set(chosen, self.lanes.running)
+        self.growth.set(code.where(accepted, 5, 1))
+
+    def _advance(self, accepted: Value, h: Value, theta: Value, t_new: Value, switched: Value | None) -> None:
+        lanes, code = self.lanes, self.code
+        if switched is not None:
+            with code.when(switched):
+                self.stepper.fill_curve(h, None)
+                for i in lanes.states():
+                    lanes.y_new[i] = code.where(switched, lanes.interpolated(i, theta), lanes.y_new[i])
+        self.stepper.commit(accepted, h, theta, switched)
+        for i in lanes.states():
+            lanes.y[i] = code.where(accepted, lanes.y_new[i], lanes.y[i])
+            lanes.f[i] = code.where(accepted, lanes.f_new[i], lanes.f[i])
+        self.t.set(t_new, accepted)
+        if switched is not None:
+            with code.when(switched):
+                self._restart(switched)
+        if self.history.states:
+            lanes.end(HISTORY_FULL, self.history.advance(accepted, self.t.value))

@@ -1,0 +1,135 @@
+"""The state of the runs in a kernel's lanes, and their equations. Every part of a solver shares it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
+
+from ..compiler.emitter import Emitter, Leaves
+from ..compiler.lanes import FLOAT, INT, UNROLL, Array, Code, Index, Operand, Value, Variable
+from ..derivatives import jacobian
+from ..graph import Node, reachable
+from .history import History
+from .problem import SETTING_NAMES, Problem
+
+_INLINE_OPERATIONS = 400
+DEGREE = 4
+
+
+class LaneState:
+    def __init__(self, code: Code, problem: Problem, implicit: bool) -> None:
+        self.code, self.problem, self.size = code, problem, problem.size
+        self.jacobian = jacobian(problem.graph, problem.derivatives, range(self.size)) if implicit else {}
+        extra = [arg for node in problem.find("past", "at") for arg in node.args]
+        roots = [*problem.roots, *self.jacobian.values(), *extra]
+        self.emitter = Emitter(code, roots, problem.switches)
+        self.y, self.f, self.y_new, self.f_new = (code.array(self.size) for _ in range(4))
+        self.curve = code.array(DEGREE * self.size)
+        """Across a step, state i is y[i] plus the sum over k of curve[DEGREE * i + k] * θ^(k + 1)."""
+        self.status = Variable(code, 0, INT)
+        self.atol = Variable(code, 0)
+        self.history = History(code, problem, self.emitter, self.setting)
+        self._outlined = len(reachable(problem.derivatives)) > _INLINE_OPERATIONS
+        if self._outlined:
+            with code.function("derivatives", ["ptr %t", "ptr %y", "ptr %out"], private=True):
+                self._derivatives(Array(code, "%t")[0], Array(code, "%y"), Array(code, "%out"))
+
+    def setting(self, name: str) -> Value:
+        return Array(self.code, "%settings", wide=False)[SETTING_NAMES.index(name)]
+
+    @property
+    def span(self) -> Value:
+        return self.setting("stop") - self.setting("start")
+
+    @property
+    def running(self) -> Value:
+        return self.status.value.equals(0)
+
+    def end(self, status: int, where: Value) -> None:
+        self.status.set(status, self.running & where)
+
+    def states(self, only: Sequence[int] | None = None) -> Iterator[Index]:
+        """The states, or at least those in `only`."""
+        return self.code.each(self.size) if only is None or self.size > UNROLL else iter(only)
+
+    def leaves(self, t: Value, state: Callable[[int], Value]) -> Leaves:
+        def leaf(node: Node) -> Value:
+            if node.op == "past":
+                return self.history.recalled(node, state(node.value))
+            return t if node.op == "time" else state(node.value)
+
+        return leaf
+
+    def evaluate(
+        self, nodes: Sequence[Node], t: Value, state: Callable[[int], Value], hold: bool = True
+    ) -> list[Value]:
+        self.history.recall(nodes, t)
+        return self.emitter.evaluate(nodes, self.leaves(t, state), hold)
+
+    def along(
+        self, nodes: Sequence[Node], t: Value, h: Value, theta: Value, hold: bool = True
+    ) -> list[Value]:
+        """`nodes` at the fraction `theta` of the step of size `h` from `t`."""
+        return self.evaluate(nodes, t + theta * h, lambda i: self.interpolated(i, theta), hold)
+
+    def interpolated(self, i: Index, theta: Value) -> Value:
+        total = self.curve[i * DEGREE + DEGREE - 1]
+        for k in reversed(range(DEGREE - 1)):
+            total = self.curve[i * DEGREE + k] + theta * total
+        return self.y[i] + theta * total
+
+    def set_curve(self, i: Index, coefficients: Sequence[Operand]) -> None:
+        for k in range(DEGREE):
+            self.curve[i * DEGREE + k] = coefficients[k] if k < len(coefficients) else 0
+
+    def derivatives(self, t: Value, y: Array, out: Array) -> None:
+        self.history.recall(self.problem.derivatives, t)
+        if self._outlined:
+            time = self.code.array(1)
+            time[0] = t
+            self.code.emit(
+                f"call void @derivatives(ptr %workspace, {time.address()}, {y.address()}, {out.address()})"
+            )
+        else:
+            self._derivatives(t, y, out)
+
+    def _derivatives(self, t: Value, y: Array, out: Array) -> None:
+        for i, slope in enumerate(
+            self.emitter.evaluate(self.problem.derivatives, self.leaves(t, y.__getitem__))
+        ):
+            out[i] = slope
+
+    def norm(self, error: Callable[[Index], Value]) -> Value:
+        """The mean square of an error in each state, relative to its tolerance."""
+        code, total = self.code, Variable(self.code, 0, FLOAT)
+        for i in self.states():
+            size = code.most(abs(self.y[i]), abs(self.y_new[i]))
+            ratio = error(i) / (self.atol.value + self.setting("rtol") * size)
+            # Infinity times zero is NaN, which rejects a step that overflowed.
+            total.set(total.value + ratio * ratio + size * 0)
+        return total.value * (1 / max(self.size, 1))
+
+
+class Stepper(Protocol):
+    """One method of taking a step. The driver does the rest: step sizes, switches, delays, outputs."""
+
+    error_order: float
+    """The power of the step size that the error estimate follows."""
+    first_step: float
+    """As a fraction of the whole time span."""
+    least_step: float
+    """Likewise. A step this short is taken whatever its error."""
+
+    def attempt(self, t: Value, h: Value) -> Value:
+        """Fill `y_new` and `f_new`, and give the squared error relative to the tolerance."""
+        ...
+
+    def fill_curve(self, h: Value, states: Sequence[int] | None) -> None:
+        """Give these states, or all, their polynomials over the attempted step."""
+        ...
+
+    def is_held_back(self, h: Value) -> Value | None:
+        """Whether stability rather than accuracy limited the attempt. None for an implicit method."""
+        ...
+
+    def commit(self, accepted: Value, h: Value, theta: Value, switched: Value | None) -> None:
+        """Called before `y` and `f` move on, by the fraction `theta` of the step."""
+        ...

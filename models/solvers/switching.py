@@ -1,0 +1,60 @@
+"""Finding when a switch flips within a step.
+
+Switches are held at their old values through a step, so the step is smooth. Where one would differ
+along the step's polynomial, bisection finds the first such time and the step ends there.
+"""
+
+from collections.abc import Callable
+
+from ..compiler.lanes import BOOL, FLOAT, Value, Variable
+from .lane_state import LaneState
+
+_PROBES = 8
+_BISECTIONS = 32
+_CHATTER = 1e-9
+"""Two flips within this fraction of the time span mean that the solution slides along a switch."""
+
+
+class Switching:
+    def __init__(self, lanes: LaneState) -> None:
+        self._lanes, self._code = lanes, lanes.code
+        self._last_flip = Variable(lanes.code, -1e300)
+        self._sliding = Variable(lanes.code, False, BOOL)
+
+    def refresh(self, t: Value, state: Callable[[int], Value], only: Value) -> None:
+        emitter = self._lanes.emitter
+        for slot, value in enumerate(self._lanes.evaluate(emitter.switches, t, state, hold=False)):
+            emitter.held[slot] = self._code.where(only, value, emitter.held[slot])
+
+    def limit(self, h: Value) -> Value:
+        """A sliding run would flip for ever without moving on, so it dwells briefly on one side."""
+        code, lanes = self._code, self._lanes
+        dwell = lanes.span * code.most(code.least(lanes.setting("rtol") * 1e3, 1e-4), 2e-5)
+        return code.where(self._sliding.value, code.least(h, dwell), h)
+
+    def _differs(self, t: Value, h: Value, theta: Value) -> Value:
+        emitter, differs = self._lanes.emitter, self._code.lift(False, BOOL)
+        for slot, value in enumerate(self._lanes.along(emitter.switches, t, h, theta, hold=False)):
+            differs = differs | (abs(value - emitter.held[slot]) > 0)
+        return differs
+
+    def locate(self, accepted: Value, t: Value, h: Value) -> tuple[Value, Value]:
+        """Where a switch flips, and the fraction of the step to keep."""
+        code = self._code
+        found, after = Variable(code, False, BOOL), Variable(code, 1)
+        for probe in code.loop(_PROBES + 1, 1):
+            theta = code.lift(probe.to(FLOAT) / _PROBES)
+            first = accepted & ~found.value & self._differs(t, h, theta)
+            after.set(theta, first)
+            found.set(found.value | first)
+        with code.when(found.value):
+            width = Variable(code, 1 / _PROBES)
+            for _ in code.loop(_BISECTIONS):
+                width.set(width.value * 0.5)
+                middle = after.value - width.value
+                after.set(middle, found.value & self._differs(t, h, middle))
+        theta = code.where(self._sliding.value, 1, after.value)
+        soon = t + theta * h - self._last_flip.value < _CHATTER * self._lanes.span
+        self._sliding.set(found.value & soon, accepted)
+        self._last_flip.set(t + theta * h, found.value)
+        return found.value, theta
