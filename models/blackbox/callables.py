@@ -157,7 +157,7 @@ def _cached(function: Callable[..., Any], settings: dict[str, Any]) -> Any:
 
 
 def dumps(target: Callable[..., Any], modules: list[ModuleType]) -> bytes:
-    """Pickle the user's `modules` by value, with any changes made since their import, or failing that by name."""
+    """Pickle the user's `modules` by value, with changes made since their import, or else by name."""
     with _registry:
         registered = cloudpickle.list_registry_pickle_by_value()
         added = [each for each in modules if each.__name__ not in registered and each.__name__ in sys.modules]

@@ -126,7 +126,7 @@ class ProgramModel(BlackBox):
                 else "Install it"
             )
             raise InputError(
-                f"{source}: program.command: the program '{first}' is not found. {fix}, or give its full path. "
+                f"{source}: program.command: '{first}' is not found. {fix}, or give its full path. "
                 "Each argument is an item of its own in the list."
             )
 
@@ -186,7 +186,7 @@ def _fill(text: str, values: Mapping[str, Any]) -> str:
 
 
 def _text(value: Any) -> str:
-    """Floats keep every digit, and whole ones lose their point so that a program can read them as integers."""
+    """Floats keep every digit, and whole ones lose their point so that they can be read as integers."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, float):

@@ -33,9 +33,9 @@ def matrix_of(table: "Table") -> Floats:
             raise InputError(
                 f"{table.source}: rows and columns list the groups in different orders. Use one."
             )
-    table = table.below_first_row() if has_top else table
     if has_top and len(left) == 1:
         raise InputError(f"{table.source}: the matrix has labels but no numbers.")
+    table = table.only(range(has_top, len(table)))
     matrix = np.column_stack([table.numbers(column) for column in columns[has_left:]])
     for row, column in np.argwhere(~np.isfinite(matrix))[:1]:
         raise table.error(

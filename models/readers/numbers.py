@@ -83,7 +83,7 @@ def parse_numbers(
         if found := _ONLY_DECIMAL[_OTHER[mark]].search(column):
             raise CellError(
                 _row(found),
-                f"has a decimal {_NAMES[_OTHER[mark]]}, but the column is read with a decimal {_NAMES[mark]}. "
+                f"has a decimal {_NAMES[_OTHER[mark]]}, but the column takes a {_NAMES[mark]}. "
                 + ("Change or drop --decimal." if decimal else "Use one mark throughout."),
             )
     if mark == ",":
@@ -110,8 +110,9 @@ def _decimal_mark(column: str, table_marks: Callable[[], dict[str, bool]], point
             continue
         if marks.get(other) or table_marks() == {other: True}:
             return other
-        # 950 beside 1.020 suggests a count with thousands marks.
-        usual = mark == "." and points_usual and not re.search(r"^[1-9]\d\d$", column, re.M)
+        # 950 beside 1.020, 1.115 and 1.240 suggests a count with thousands marks.
+        counts = column.count(".") >= 3 and re.search(r"^[1-9]\d\d$", column, re.M)
+        usual = mark == "." and points_usual and not counts
         if not (set(table_marks()) == {mark} or (usual and "," not in column and not table_marks())):
             whole, fraction = found[0].replace(mark, ""), found[0].replace(mark, ".")
             raise CellError(

@@ -135,7 +135,7 @@ class Table:
         """Whether half the values or more are numbers. A typo is then an error in `numbers`, and not text."""
         cells = self._cells[self.require(column)]
         if not isinstance(cells, str):
-            return not np.isnan(cells).all()
+            return True
         present = self._present(cells)
         dates = all(looks_like_date(cell) and not cell.isdecimal() for cell in present)
         numbers = sum(looks_numeric(cell.removesuffix("%")) for cell in present)
@@ -146,12 +146,13 @@ class Table:
         present = self._present(cells) if isinstance(cells, str) else []
         return 2 * sum(map(looks_like_date, present)) > len(present)
 
-    def below_first_row(self) -> "Table":
-        cells = [
-            each.partition("\n")[2] if isinstance(each, str) else each[1:] for each in self._cells.values()
-        ]
-        lines = self._lines and self._lines[1:]
-        return Table(self.source, list(self._cells), cells, lines, self._options, self._delimiter)
+    def only(self, rows: Sequence[int]) -> "Table":
+        """These rows alone. The whole table still decides the decimal mark."""
+        cells = [_join([texts[row] for row in rows]) for texts in map(self.texts, self._cells)]
+        lines = self._lines and [self._lines[row] for row in rows]
+        part = Table(self.source, list(self._cells), cells, lines, self._options, self._delimiter)
+        part._marks = self._marks
+        return part
 
     def where(self, row: int) -> str:
         """The file and line of a row, for messages."""
