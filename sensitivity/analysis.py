@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..models.base import Floats, Status
+from ..models.errors import InputError
 from .columns import Columns, gather, pieces
 from .convergence import convergence, half_widths, smaller_estimators
 from .failures import failure_findings, too_many_failures
@@ -49,6 +50,12 @@ class Analysis:
     def __init__(self, plan: Plan, inputs: Floats, status: ArrayLike) -> None:
         status = np.asarray(status, dtype=np.uint8)
         ok = status == Status.OK
+        if not (usable := np.isfinite(inputs).all(axis=1) | ~ok).all():
+            run = int(usable.argmin())
+            name = plan.names[int(np.isfinite(inputs[run]).argmin())]
+            raise InputError(
+                f"Input '{name}' is missing or infinite in run {run}. Give it a value or drop the run."
+            )
         self.plan, self._method = plan, METHODS[plan.method]
         self._sampled = np.flatnonzero(ok & self._method.sampled(plan, len(ok)))
         self._main = main = self._method.estimator(plan, inputs, ok)
@@ -62,6 +69,10 @@ class Analysis:
         self._estimators = [main, *extras.values()]
         if too_many_failures(plan, status):
             self._reason = Undefined.TOO_MANY_FAILURES
+        elif not main.samples and (status > Status.OK).any():
+            self._reason = Undefined.TOO_MANY_FAILURES
+            message = "The indices are undefined, as every part of the design holds a failed run. Try PRCC."
+            self.findings.append(Finding("withheld", "warning", message))
         elif not main.enough:
             self._reason = Undefined.TOO_FEW_SAMPLES
             self.findings += [*main.findings, self._too_few("indices", main)]
@@ -160,7 +171,7 @@ class Analysis:
                 if each.enough
                 for found in each.diagnose(name, estimates, times)
             ]
-        empty = np.isnan(estimates[self._method.ranking]).all(axis=1)
+        empty = np.all(np.isnan(estimates[self._method.ranking]), axis=1)
         flags[empty & (flags == Undefined.DEFINED)] = main.reason_for_none
         indices = self._indices(main, estimates, flags, times)
         if times is not None:

@@ -44,9 +44,13 @@ def sort_and_rank(values: Floats) -> tuple[Floats, Floats]:
     count = len(values)
     # A sort is several times faster than an argsort, so each value carries its position in its last bits.
     bits = (1 << count.bit_length()) - 1
-    keys = values.view(np.int64) & ~bits
+    # Doubles sort as their bit patterns do, once those of negative values are reversed.
+    keys = values.view(np.int64) >> 63
+    keys &= np.iinfo(np.int64).max
+    keys ^= values.view(np.int64)
+    keys &= ~bits
     keys |= np.arange(count)
-    keys.view(np.float64).sort()
+    keys.sort()
     order = np.bitwise_and(keys, bits, out=keys)
     ordered = values.take(order)
     places = np.arange(1.0, count + 1)

@@ -1,4 +1,4 @@
-"""Whether more runs would change the answer, judged from the first eighth, quarter and half of those in hand."""
+"""Whether more runs would change the answer, judged from the first eighth, quarter and half of them."""
 
 from collections.abc import Sequence
 
@@ -40,10 +40,12 @@ def convergence(plan: Plan, samples: Sequence[int], estimates: Estimates, widest
     size = np.abs(index)
     rank = np.where(np.isnan(size), np.nan, 1 + (size[:, None, :] > size[:, :, None]).sum(axis=2))
     tolerance, width = plan.precision or method.tolerance, float(half_widths(method, estimates)[-1])
-    shown = "{:.0%} of the largest index".format if method.relative else "{:.2g}".format
+    shown = "{:.0%}".format if method.relative else "{:.2g}".format
     facts = (
         f"at N = {samples[-1]:,} the widest 95% interval is ±{shown(width)} (the aim is {shown(tolerance)})"
     )
+    if method.relative:
+        facts = f"relative to the largest index, {facts}"
     moves = (
         np.abs(index[-1] - index[-2]) / _scale(method, index[-1]) if len(samples) > 1 else np.array([np.nan])
     )

@@ -15,7 +15,8 @@ def make_design(plan: Plan, existing: Floats | None = None) -> Floats:
         return method.design(plan)
     if existing.shape[1] != len(plan.vary):
         raise InputError(
-            f"vary: the stored study has {existing.shape[1]} inputs and this one {len(plan.vary)}. Use a new store."
+            f"vary: the stored study has {existing.shape[1]} inputs and this one {len(plan.vary)}. Use a "
+            "new store."
         )
     if len(existing) > plan.runs:
         raise InputError(

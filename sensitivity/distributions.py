@@ -43,8 +43,9 @@ class Distribution(Schema):
             fix = "Swap them." if low > high else "To hold a parameter constant, put it under [fix]."
             raise ValueError(f"low ({low:g}) must be below high ({high:g}). {fix}")
         with np.errstate(all="ignore"):
-            if self.name != "observed" and not np.isfinite(self.quantile([1e-9, 0.5, 1 - 1e-9])).all():
-                raise ValueError("these fields give values too large to compute with. Rescale the parameter.")
+            probe = 0.0 if isinstance(self, Observed) else self._inverse(np.array([1e-9, 0.5, 1 - 1e-9]))
+        if not np.isfinite(probe).all():
+            raise ValueError("these fields give values too large to compute with. Rescale the parameter.")
         return self
 
     def _check(self) -> None:

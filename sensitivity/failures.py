@@ -17,8 +17,8 @@ _SMALLEST_EXCESS = 0.15
 
 
 def too_many_failures(plan: Plan, status: NDArray[np.uint8]) -> bool:
-    failed = np.count_nonzero(status > Status.OK)
-    return failed > 0 and failed / np.count_nonzero(status) > plan.max_failed
+    failed = int(np.count_nonzero(status > Status.OK))
+    return failed > 0 and failed / int(np.count_nonzero(status)) > plan.max_failed
 
 
 def failure_findings(
@@ -40,7 +40,7 @@ def failure_findings(
     message = (
         f"{failed:,} of {made:,} runs failed ({100 * failed / made:.3g}%): {causes}. Nothing is filled in. "
     )
-    if samples is not None and not withheld and samples < plan.samples:
+    if samples is not None and not withheld and 0 < samples < plan.samples:
         unit = METHODS[plan.method].unit
         whole = "" if unit == "runs" else ", as one failed run drops all the runs that it is compared with"
         message += f"The effective N is {samples:,} of {plan.samples:,} {unit}{whole}. "
@@ -50,8 +50,8 @@ def failure_findings(
     found.append(Finding("failed_runs", "warning", message))
     if withheld:
         message = (
-            f"The indices are withheld, as more than {100 * plan.max_failed:g}% of the runs failed. Narrow the "
-            "ranges or mend the model; or raise max_failed to accept the bias."
+            f"The indices are withheld, as more than {100 * plan.max_failed:g}% of the runs failed. Narrow "
+            "the ranges or mend the model; or raise max_failed to accept the bias."
         )
         found.append(Finding("withheld", "warning", message))
     counted = METHODS[plan.method].sampled(plan, len(status)) & (status != Status.PENDING)
@@ -96,7 +96,7 @@ def _region(name: str, distribution: Distribution, bad: Floats, good: Floats) ->
         return f"{name} is {' or '.join(labels[:8])}", shares[0][chosen].sum(), shares[1][chosen].sum()
     running = np.concatenate([[0.0], excess.cumsum()])
     start, stop = int(running.argmin()), int(running.argmax())
-    # Where the excess peaks before its trough, the region is the two ends. An end that adds little is left out.
+    # Where the excess peaks before its trough, the region is both ends, less one that adds little.
     if stop < start and min(running[stop], -running[start]) < 0.1:
         start, stop = (0, stop) if running[stop] > -running[start] else (start, len(levels))
     places = np.arange(len(levels))

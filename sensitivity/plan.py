@@ -16,6 +16,7 @@ from .methods import GIVEN_DATA, METHODS
 
 Share = Annotated[Number, Field(ge=0, le=1)]
 _OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+_QUANTILES = [0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975]
 
 # Why a method that does not list the key among its `options` refuses it.
 _REFUSALS = {
@@ -35,21 +36,13 @@ class Plan(Schema):
     groups: dict[str, list[str]] = Field(default_factory=dict)
     correlations: list[tuple[str, str, Annotated[Number, Field(gt=-1, lt=1)]]] = Field(default_factory=list)
     thresholds: dict[str, Annotated[list[Number], _OneOrMore]] = Field(default_factory=dict)
-    quantiles: Annotated[list[Share], _OneOrMore, Field(min_length=1)] = [
-        0.025,
-        0.05,
-        0.25,
-        0.5,
-        0.75,
-        0.95,
-        0.975,
-    ]
+    quantiles: Annotated[list[Share], _OneOrMore, Field(min_length=1)] = Field(default=_QUANTILES)
     indices: Annotated[list[str], _OneOrMore] = Field(default_factory=list)
     max_failed: Share = 0.05
     precision: Positive | None = None
     max_runs: Annotated[Whole, Field(ge=1, le=limits.RUNS)] = 1_000_000
     """The budget within which `precision` doubles the samples."""
-    scrambles: Annotated[Whole, Field(ge=2, le=64)] = 8
+    scrambles: Annotated[Whole, Field(ge=2, le=64)] = 4
     levels: Annotated[Whole, Field(ge=2, le=1000, multiple_of=2)] = 4
     harmonics: Annotated[Whole, Field(ge=2, le=32)] = 4
 

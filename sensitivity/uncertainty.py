@@ -9,7 +9,7 @@ from .methods.base import Estimates
 
 
 def summarise(columns: Columns, quantiles: Sequence[float], thresholds: Sequence[float]) -> Estimates:
-    """One row a column. Quantiles interpolate linearly, as NumPy's do; a column that is not finite gets NaN."""
+    """One row a column. Quantiles interpolate linearly, as NumPy's do; one not finite gets NaN."""
     count, runs = columns.values.shape
     shapes = {"mean": (), "sd": (), "quantiles": (len(quantiles),), "exceedance": (len(thresholds),)}
     summary = {name: np.full((count, *shape), np.nan) for name, shape in shapes.items()}

@@ -33,7 +33,7 @@ class Undefined(IntEnum):
 _REASONS = {
     Undefined.CONSTANT: "it is constant: the same in every run",
     Undefined.ROUND_OFF: "it varies only by round-off, as a conserved total does",
-    Undefined.SOLVER_ERROR: "it varies by no more than the solver error. If it should vary, tighten the solver",
+    Undefined.SOLVER_ERROR: "it varies by no more than the solver error. To see more, tighten the solver",
     Undefined.NOT_FINITE: "it is NaN or infinite in some runs that did not fail",
 }
 
@@ -82,7 +82,7 @@ def solver_findings(
     if not large.any():
         return []
     message = (
-        f"The solver error in {output} reaches {np.max(error[large] / sd[large]):.0%} of its standard deviation"
-        f"{when(times, large)}, so small indices there may be noise. Tighten the solver."
+        f"The solver error in {output} reaches {np.max(error[large] / sd[large]):.0%} of its standard "
+        f"deviation{when(times, large)}, so small indices there may be noise. Tighten the solver."
     )
     return [Finding("large_solver_error", "warning", message, output)]

@@ -25,8 +25,8 @@ Names that start with an underscore are working values for `overall` and `diagno
 """
 
 SALIB_CITATION = (
-    "Herman J, Usher W (2017). SALib: an open-source Python library for sensitivity analysis. Journal of Open "
-    "Source Software 2(9), 97."
+    "Herman J, Usher W (2017). SALib: an open-source Python library for sensitivity analysis. Journal of "
+    "Open Source Software 2(9), 97."
 )
 SALIB_VALUES = 100_000
 """SALib's samplers loop in Python. Designs of more values come from vectorised code with equal results."""
@@ -175,8 +175,8 @@ class Method(Described):
     def further_runs(self, plan: Plan, existing: Floats) -> Floats:
         """The rows that turn the design of a smaller study into one for `plan`."""
         raise InputError(
-            f"samples: a study by method '{self.name}' cannot be extended, as every point of its design moves "
-            "when samples changes. Run the larger study into a new store."
+            f"samples: a study by method '{self.name}' cannot be extended, as every point of its design "
+            "moves when samples changes. Run the larger study into a new store."
         )
 
     def sampled(self, plan: Plan, runs: int) -> Mask:

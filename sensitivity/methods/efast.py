@@ -34,20 +34,20 @@ class EfastEstimator(Estimator):
         self.enough = len(self.curves) > 0
         self.samples = self.points if self.enough else 0
         message = (
-            "eFAST gives no intervals and no check of convergence, as part of a search curve is not a design. "
-            "Compare with a study of more samples, or use the Sobol method."
+            "eFAST gives no intervals and no check of convergence, as part of a search curve is not a "
+            "design. Compare with a study of more samples, or use the Sobol method."
         )
         self.findings = [Finding("no_intervals", "note", message)]
         if names := tuple(name for curve, name in enumerate(plan.vary) if curve not in self.curves):
             message = (
-                f"The eFAST indices of {listed(names)} are undefined, as a search curve cannot be analysed with "
-                "runs missing. The Sobol method tolerates a few failed runs."
+                f"The eFAST indices of {listed(names)} are undefined, as a search curve cannot be analysed "
+                "with runs missing. The Sobol method tolerates a few failed runs."
             )
             self.findings.append(Finding("broken_curve", "warning", message, parameters=names))
         if self.points < (needed := _distinct_frequencies(self.inputs, self.harmonics)):
             message = (
-                f"With {self.points:,} samples, several inputs share a frequency and move together, which biases "
-                f"the eFAST indices. Use samples = {needed} or more."
+                f"With {self.points:,} samples, several inputs share a frequency and move together, which "
+                f"biases the eFAST indices. Use samples = {needed} or more."
             )
             self.findings.append(Finding("shared_frequencies", "warning", message))
 
@@ -78,11 +78,11 @@ class EfastEstimator(Estimator):
 
     def diagnose(self, output: str, estimates: Estimates, times: Floats | None) -> list[Finding]:
         missing = np.isnan(estimates["ST"][:, self.curves])
-        if not (flat := missing.any(axis=1) & ~missing.all(axis=1)).any():
+        if not (flat := np.any(missing, axis=1) & ~np.all(missing, axis=1)).any():
             return []
         message = (
-            f"Some eFAST indices of {output} are undefined{when(times, flat)}, as it is constant along their search "
-            "curves and varies only along others. Raise samples, or use the Sobol method."
+            f"Some eFAST indices of {output} are undefined{when(times, flat)}, as it is constant along "
+            "their search curves and varies only along others. Raise samples, or use the Sobol method."
         )
         return [Finding("flat_curve", "warning", message, output)]
 
@@ -101,8 +101,8 @@ class Efast(Method):
     options = ("harmonics",)
     unit = "points a curve"
     citations = (
-        "Saltelli A, Tarantola S, Chan KPS (1999). A quantitative model-independent method for global sensitivity "
-        "analysis of model output. Technometrics 41, 39-56.",
+        "Saltelli A, Tarantola S, Chan KPS (1999). A quantitative model-independent method for global "
+        "sensitivity analysis of model output. Technometrics 41, 39-56.",
         SALIB_CITATION,
     )
 
@@ -115,8 +115,8 @@ class Efast(Method):
     def check(self, plan: Plan) -> None:
         if plan.samples < (fewest := _distinct_frequencies(1, plan.harmonics)):
             raise ValueError(
-                f"samples: eFAST with {plan.harmonics} harmonics needs at least {fewest} points on each curve. "
-                f"Use samples = {_distinct_frequencies(len(plan.vary), plan.harmonics)} or more."
+                f"samples: eFAST with {plan.harmonics} harmonics needs at least {fewest} points on each "
+                f"curve. Use samples = {_distinct_frequencies(len(plan.vary), plan.harmonics)} or more."
             )
 
     def design(self, plan: Plan) -> Floats:
@@ -132,7 +132,8 @@ class Efast(Method):
 
     def paragraph(self, plan: Plan) -> str:
         return (
-            f"We estimated first-order and total indices of {len(plan.vary)} parameters by the extended Fourier "
-            f"amplitude sensitivity test (Saltelli et al. 1999), with {plan.harmonics} harmonics and "
-            f"{plan.samples:,} points on each search curve ({plan.runs:,} runs) from SALib (Herman and Usher 2017)."
+            f"We estimated first-order and total indices of {len(plan.vary)} parameters by the extended "
+            f"Fourier amplitude sensitivity test (Saltelli et al. 1999), with {plan.harmonics} harmonics "
+            f"and {plan.samples:,} points on each search curve ({plan.runs:,} runs) from SALib (Herman and "
+            "Usher 2017)."
         )

@@ -152,8 +152,8 @@ class SrcEstimator(Estimator):
         if not poor.any():
             return []
         message = (
-            f"A linear fit explains as little as {np.nanmin(estimates['_linear']):.0%} of the variance of {output}"
-            f"{when(times, poor)}, so the standardised regression coefficients describe it poorly. "
+            f"A linear fit explains as little as {np.nanmin(estimates['_linear']):.0%} of the variance of "
+            f"{output}{when(times, poor)}, so the standardised regression coefficients describe it poorly. "
             "Rely on PAWN, delta or Sobol indices."
         )
         return [Finding("not_linear", "warning", message, output)]
@@ -169,8 +169,8 @@ class Pawn(GivenData):
     indices = ("pawn",)
     estimator = PawnEstimator
     citations = (
-        "Pianosi F, Wagener T (2018). Distribution-based sensitivity analysis from a generic input-output sample. "
-        "Environmental Modelling & Software 108, 197-207.",
+        "Pianosi F, Wagener T (2018). Distribution-based sensitivity analysis from a generic input-output "
+        "sample. Environmental Modelling & Software 108, 197-207.",
     )
 
     def paragraph(self, plan: Plan) -> str:
@@ -186,14 +186,14 @@ class Delta(GivenData):
     indices = ("delta",)
     estimator = DeltaEstimator
     citations = (
-        "Plischke E, Borgonovo E, Smith CL (2013). Global sensitivity measures from given data. European Journal "
-        "of Operational Research 226, 536-550.",
+        "Plischke E, Borgonovo E, Smith CL (2013). Global sensitivity measures from given data. European "
+        "Journal of Operational Research 226, 536-550.",
     )
 
     def paragraph(self, plan: Plan) -> str:
         return (
-            "Borgonovo's delta was estimated from the same runs (Plischke et al. 2013), with kernel densities of "
-            "the output's normal scores."
+            "Borgonovo's delta was estimated from the same runs (Plischke et al. 2013), with kernel "
+            "densities of the output's normal scores."
         )
 
 

@@ -33,8 +33,8 @@ class Grid(Method):
     def check(self, plan: Plan) -> None:
         if len(plan.vary) > 2:
             raise ValueError(
-                f"vary: a grid sweeps one or two parameters, not {len(plan.vary)}. List one or two under [vary], "
-                "or use method prcc or sobol."
+                f"vary: a grid sweeps one or two parameters, not {len(plan.vary)}. List one or two under "
+                "[vary], or use method prcc or sobol."
             )
         if plan.samples < 2:
             raise ValueError("samples: a sweep needs at least 2 points. Raise samples.")
@@ -49,4 +49,4 @@ class Grid(Method):
 
     def paragraph(self, plan: Plan) -> str:
         axes = [f"{each.sweep_size(plan.samples)} values of {name}" for name, each in plan.vary.items()]
-        return f"We ran the model on a grid of {listed(axes)} ({plan.runs:,} runs), with the other parameters fixed."
+        return f"We ran the model on a grid of {listed(axes)} ({plan.runs:,} runs), with the rest fixed."

@@ -14,6 +14,8 @@ from .base import SALIB_VALUES, to_values, unit_problem
 if TYPE_CHECKING:
     from ..plan import Plan
 
+_ROWS_AT_ONCE = 4096
+
 
 def unit_hypercube(runs: int, inputs: int, seed: int) -> Floats:
     """The numbers of SALib's `latin.sample` on the unit cube."""
@@ -23,7 +25,10 @@ def unit_hypercube(runs: int, inputs: int, seed: int) -> Floats:
         return latin.sample(unit_problem(inputs), runs, seed=seed)
     rng = np.random.default_rng(seed)
     edges = np.arange(runs + 1) * (1.0 / runs)
-    unit = np.asfortranarray(rng.uniform(edges[:-1, None], edges[1:, None], size=(runs, inputs)))
+    unit = np.empty((runs, inputs), order="F")
+    for start in range(0, runs, _ROWS_AT_ONCE):
+        part = edges[start : start + _ROWS_AT_ONCE + 1, None]
+        unit[start : start + _ROWS_AT_ONCE] = rng.uniform(part[:-1], part[1:], size=(len(part) - 1, inputs))
     for column in unit.T:
         rng.shuffle(column)
     return unit

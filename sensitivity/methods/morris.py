@@ -48,8 +48,9 @@ class MorrisEstimator(Estimator):
             self.signs[factor] = np.sign(move[:, 0]) if len(columns) == 1 else move.any(axis=1)
         self.directed = np.array([len(each) == 1 and each[0] not in plan.categorical for each in factors])
         message = (
-            f"A Morris design visits only {plan.levels} levels of each input, so the means and quantiles of the "
-            "outputs describe those runs, not the inputs' distributions. Use prcc or sobol for uncertainty."
+            f"A Morris design visits only {plan.levels} levels of each input, so the means and quantiles of "
+            "the outputs describe those runs, not the inputs' distributions. Use prcc or sobol for "
+            "uncertainty."
         )
         self.findings = [Finding("not_a_sample", "note", message)]
         if names := tuple(name for name, has in zip(plan.factors, self.directed, strict=True) if not has):
@@ -83,10 +84,10 @@ class Morris(Method):
     tolerance = 0.25
     relative = True
     citations = (
-        "Morris MD (1991). Factorial sampling plans for preliminary computational experiments. Technometrics 33, "
-        "161-174.",
-        "Campolongo F, Cariboni J, Saltelli A (2007). An effective screening design for sensitivity analysis of "
-        "large models. Environmental Modelling & Software 22, 1509-1518.",
+        "Morris MD (1991). Factorial sampling plans for preliminary computational experiments. "
+        "Technometrics 33, 161-174.",
+        "Campolongo F, Cariboni J, Saltelli A (2007). An effective screening design for sensitivity "
+        "analysis of large models. Environmental Modelling & Software 22, 1509-1518.",
         SALIB_CITATION,
     )
 
@@ -102,7 +103,7 @@ class Morris(Method):
         factor_of = {column: name for name, columns in plan.factors.items() for column in columns}
         problem = unit_problem(len(plan.vary), [factor_of[column] for column in range(len(plan.vary))])
         unit = morris.sample(problem, plan.samples, num_levels=plan.levels, seed=plan.seed)
-        # SALib reaches a level by different sums; rounding makes an input that does not move stay exactly put.
+        # SALib reaches a level by different sums; rounding keeps an input that does not move exactly put.
         unit = np.round(unit * (plan.levels - 1)) / (plan.levels - 1)
         return np.column_stack([each.spanning(u) for each, u in zip(plan.vary.values(), unit.T, strict=True)])
 
@@ -118,8 +119,8 @@ class Morris(Method):
     def paragraph(self, plan: Plan) -> str:
         grouped = f" in {len(plan.factors)} groups" if plan.groups else ""
         return (
-            f"We screened {len(plan.vary)} parameters{grouped} by the method of Morris (1991), with {plan.samples:,} "
-            f"trajectories on {plan.levels} levels ({plan.runs:,} runs) from SALib (Herman and Usher 2017). "
-            "Parameters were ranked by the mean absolute elementary effect, mu* (Campolongo et al. 2007), with "
-            "95% t intervals over the trajectories."
+            f"We screened {len(plan.vary)} parameters{grouped} by the method of Morris (1991), with "
+            f"{plan.samples:,} trajectories on {plan.levels} levels ({plan.runs:,} runs) from SALib (Herman "
+            "and Usher 2017). Parameters were ranked by the mean absolute elementary effect, mu* "
+            "(Campolongo et al. 2007), with 95% t intervals over the trajectories."
         )

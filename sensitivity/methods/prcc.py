@@ -96,8 +96,7 @@ class PrccEstimator(Estimator):
         with np.errstate(divide="ignore"):
             ratio = own / np.sqrt(left)
         p_value = 2 * special.stdtr(freedom, -np.abs(ratio) * np.sqrt(freedom))
-        # Fisher's z, widened for ranks as by Bonett and Wright (2000).
-        z, half_width = np.arcsinh(ratio), special.ndtri(0.975) * np.sqrt((1 + value**2 / 2) / (freedom - 1))
+        z, half_width = np.arcsinh(ratio), special.ndtri(0.975) / np.sqrt(freedom - 1)  # Fisher's z
         critical = critical_t(freedom)
         estimates = {
             "prcc": value,
@@ -113,7 +112,7 @@ class PrccEstimator(Estimator):
         return estimates
 
     def _named(self, chosen: Mask) -> tuple[str, ...]:
-        return tuple(self.names[column] for column in np.flatnonzero(chosen))
+        return tuple(self.names[column] for column in np.flatnonzero(chosen).tolist())
 
     def _input_findings(self) -> list[Finding]:
         regression, found = self.regression, []
@@ -129,8 +128,8 @@ class PrccEstimator(Estimator):
             found.append(Finding("constant_input", "warning", message, parameters=names))
         if names := self._named(~regression.estimable & ~regression.flat):
             message = (
-                f"The PRCC of {listed(names)} is undefined, as the inputs are collinear: the ranks of each follow "
-                "from other inputs, so their effects cannot be told apart. Leave one of them out."
+                f"The PRCC of {listed(names)} is undefined, as the inputs are collinear: the ranks of each "
+                "follow from other inputs, so their effects cannot be told apart. Leave one of them out."
             )
             found.append(Finding("collinear", "warning", message, parameters=names))
         # With few runs for each input, inflation comes by chance and is a matter of sample size.
@@ -165,10 +164,11 @@ class PrccEstimator(Estimator):
             found.append(Finding("poor_fit", "warning", message, output, names))
         exact = (unexplained == 0) & np.isnan(estimates["prcc"][:, self.regression.estimable]).any(axis=1)
         if exact.any():
-            names = self._named(np.isfinite(estimates["prcc"][exact]).any(axis=0))
+            names = self._named(np.any(np.isfinite(estimates["prcc"][exact]), axis=0))
             message = (
-                f"The ranks of {output} follow exactly from {listed(names) or 'inputs that have no PRCC'}"
-                f"{when(times, exact)}. Nothing is left for the other inputs to explain, so their PRCC is undefined."
+                f"The ranks of {output} follow exactly from "
+                f"{listed(names) or 'inputs that have no PRCC'}{when(times, exact)}. Nothing is left for "
+                "the other inputs to explain, so their PRCC is undefined."
             )
             found.append(Finding("exact_fit", "note", message, output, names))
         return found
@@ -183,10 +183,10 @@ class Prcc(Method):
     options = ("correlations", "indices", "precision")
     tolerance = 0.1
     citations = (
-        "Marino S, Hogue IB, Ray CJ, Kirschner DE (2008). A methodology for performing global uncertainty and "
-        "sensitivity analysis in systems biology. Journal of Theoretical Biology 254, 178-196.",
-        "McKay MD, Beckman RJ, Conover WJ (1979). A comparison of three methods for selecting values of input "
-        "variables in the analysis of output from a computer code. Technometrics 21, 239-245.",
+        "Marino S, Hogue IB, Ray CJ, Kirschner DE (2008). A methodology for performing global uncertainty "
+        "and sensitivity analysis in systems biology. Journal of Theoretical Biology 254, 178-196.",
+        "McKay MD, Beckman RJ, Conover WJ (1979). A comparison of three methods for selecting values of "
+        "input variables in the analysis of output from a computer code. Technometrics 21, 239-245.",
         "Holm S (1979). A simple sequentially rejective multiple test procedure. Scandinavian Journal of "
         "Statistics 6, 65-70.",
     )
@@ -220,9 +220,10 @@ class Prcc(Method):
 
     def paragraph(self, plan: Plan) -> str:
         return (
-            f"{self._sampling(plan)} Sensitivity was measured by partial rank correlation coefficients (PRCC; "
-            "Marino et al. 2008), with average ranks for ties. The 95% intervals use Fisher's transformation, and "
-            "the p-values a two-sided t test, adjusted for the number of parameters by the method of Holm (1979)."
+            f"{self._sampling(plan)} Sensitivity was measured by partial rank correlation coefficients "
+            "(PRCC; Marino et al. 2008), with average ranks for ties. The 95% intervals use Fisher's "
+            "transformation, and the p-values a two-sided t test, adjusted for the number of parameters by "
+            "the method of Holm (1979)."
         )
 
 

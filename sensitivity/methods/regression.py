@@ -45,7 +45,7 @@ class Regression:
         """The variance inflation factor of each input."""
 
     def fit(self, outputs: Floats) -> tuple[Floats, Floats]:
-        """For normalised outputs, the coefficients of all terms and the share of variance left unexplained."""
+        """For normalised outputs, the coefficients of all terms and the unexplained share of variance."""
         products = outputs @ self.terms.T
         coefficients = products @ self.inverse
         unexplained = 1 - np.vecdot(coefficients, products)

@@ -37,7 +37,7 @@ _FEWEST_CARRIERS = 10
 
 
 def sobol_indices(
-    outputs: Floats, factors: int, *, second_order: bool = False, scrambles: int = 8
+    outputs: Floats, factors: int, *, second_order: bool = False, scrambles: int = 4
 ) -> Estimates:
     """Indices and intervals, shaped (column, factor), from the (run, column) outputs of a Sobol design."""
     blocks = np.arange(len(outputs) // _block_size(factors, second_order))
@@ -156,8 +156,9 @@ class SobolEstimator(Estimator):
         if not few.any():
             return []
         message = (
-            f"A handful of extreme runs carry the variance of {output}{when(times, few)}, so its Sobol indices and "
-            "their intervals are unreliable or undefined. Analyse its logarithm, raise samples, or use PRCC."
+            f"A handful of extreme runs carry the variance of {output}{when(times, few)}, so its Sobol "
+            "indices and their intervals are unreliable or undefined. Analyse its logarithm, raise "
+            "samples, or use PRCC."
         )
         return [Finding("heavy_tail", "warning", message, output)]
 
@@ -170,11 +171,11 @@ class Sobol(Method):
     options = ("second_order", "groups", "precision", "scrambles")
     unit = "base samples"
     citations = (
-        "Sobol' IM (2001). Global sensitivity indices for nonlinear mathematical models and their Monte Carlo "
-        "estimates. Mathematics and Computers in Simulation 55, 271-280.",
-        "Saltelli A, Annoni P, Azzini I, Campolongo F, Ratto M, Tarantola S (2010). Variance based sensitivity "
-        "analysis of model output. Design and estimator for the total sensitivity index. Computer Physics "
-        "Communications 181, 259-270.",
+        "Sobol' IM (2001). Global sensitivity indices for nonlinear mathematical models and their Monte "
+        "Carlo estimates. Mathematics and Computers in Simulation 55, 271-280.",
+        "Saltelli A, Annoni P, Azzini I, Campolongo F, Ratto M, Tarantola S (2010). Variance based "
+        "sensitivity analysis of model output. Design and estimator for the total sensitivity index. "
+        "Computer Physics Communications 181, 259-270.",
         SALIB_CITATION,
     )
 
@@ -212,7 +213,8 @@ class Sobol(Method):
         if estimator.enough and (left_over or each.bit_count() != 1):
             message = (
                 f"Sobol points are evenly spread only at certain sizes, and {plan.samples:,} is not one. "
-                f"With samples = {plan.scrambles << each.bit_length()} the indices are more precise for each run."
+                f"With samples = {plan.scrambles << each.bit_length()} the indices are more precise for "
+                "each run."
             )
             estimator.findings = [Finding("unbalanced", "note", message)]
         return estimator
@@ -221,9 +223,9 @@ class Sobol(Method):
         orders = listed(["first-order", *(["second-order"] if plan.second_order else []), "total"])
         grouped = f" in {len(plan.factors)} groups" if plan.groups else ""
         return (
-            f"We estimated {orders} Sobol indices (Sobol' 2001) of {len(plan.vary)} parameters{grouped} with the "
-            "design and estimators of Saltelli et al. (2010), as in SALib (Herman and Usher 2017). The "
-            f"{plan.samples:,} base samples ({plan.runs:,} runs) came from {plan.scrambles} independently scrambled "
-            "Sobol sequences, and the 95% intervals from a jackknife over the scrambles. The overall index of a "
-            "time series weights each time by the variance of the output."
+            f"We estimated {orders} Sobol indices (Sobol' 2001) of {len(plan.vary)} parameters{grouped} "
+            "with the design and estimators of Saltelli et al. (2010), as in SALib (Herman and Usher "
+            f"2017). The {plan.samples:,} base samples ({plan.runs:,} runs) came from {plan.scrambles} "
+            "independently scrambled Sobol sequences, and the 95% intervals from a jackknife over the "
+            "scrambles. The overall index of a time series weights each time by the variance of the output."
         )
