@@ -1,0 +1,48 @@
+"""More answers from the runs in hand: new summaries of stored series, and more indices."""
+
+from collections.abc import Sequence
+
+from ..models.errors import InputError
+from ..sensitivity.plan import Plan
+from . import layout
+from .analyse import analyse_store, analyse_summary, analysed_plan
+from .files import Location
+from .lock import writer_lock
+from .reading import Source, as_finished, as_store, listed
+from .store import Store
+
+
+def add_summary(source: Source, name: str, expression: str) -> Store:
+    """Add and analyse the scalar output `name`, such as integral(I). An extended study computes it anew."""
+    location = as_store(source).location
+    with writer_lock(location):
+        store = _analysed(location)
+        if store.summaries.get(name) == expression:
+            return store
+        if name in store.all_outputs or name in store.input_names:
+            meaning = f", for {store.summaries[name]}" if name in store.summaries else ""
+            raise InputError(f"{location} already has the name '{name}'{meaning}. Choose another name.")
+        layout.check_names([*store.all_outputs, name], "output")
+        analyse_summary(store, name, expression)
+        return store
+
+
+def add_indices(source: Source, names: str | Sequence[str]) -> Store:
+    """Add given-data indices (pawn, delta, src) to every output of a Latin hypercube or table study."""
+    location = as_store(source).location
+    with writer_lock(location):
+        store = _analysed(location)
+        plan = analysed_plan(store)
+        if new := [name for name in listed(names) if name not in plan.indices]:
+            Plan.read(plan.to_dict() | {"indices": new}, location)
+            store.reopen(added_indices=[*store.attrs.get("added_indices", ()), *new])
+            analyse_store(store)
+        return store
+
+
+def _analysed(location: Location) -> Store:
+    """The finished store. One that has all its runs, and was stopped while analysing, is finished now."""
+    store = Store.open(location)
+    if not store.finished and store.outputs and not store.missing():
+        analyse_store(store)
+    return as_finished(store)

@@ -1,0 +1,117 @@
+"""Curves and surfaces, drawn from plain arrays on any Axes. Labels are the user's text, never markup."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import CenteredNorm, Colormap
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from .style import INK, NORMAL, PALETTE, RED, SMALL, UNDEFINED, symbol
+
+_DASHES = ("-", "--", ":", "-.")
+
+
+def colour_map(signed: bool) -> Colormap:
+    """Diverging for signed values, sequential otherwise. Both suit colour blindness; NaN is grey."""
+    return matplotlib.colormaps["RdBu_r" if signed else "viridis"].with_extremes(bad=UNDEFINED)
+
+
+def curves(
+    axes: Axes,
+    x: ArrayLike,
+    lines: Mapping[str, ArrayLike],
+    *,
+    bands: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+    points: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+    xlabel: str = "",
+    ylabel: str = "",
+    **line_style: Any,
+) -> None:
+    """Named lines over `x`, with (low, high) bands and (x, y) data points.
+
+    A band or a set of points named like a line takes its colour. Names that are not empty make the legend.
+    """
+    x = np.asarray(x)
+    colours = {name: PALETTE[number % len(PALETTE)] for number, name in enumerate(lines)}
+    handles: dict[str, Any] = {}
+    for number, (name, y) in enumerate(lines.items()):
+        dashes = _DASHES[number // len(PALETTE) % len(_DASHES)]
+        look = {"color": colours[name], "linestyle": dashes, "linewidth": 1.7} | line_style
+        (handles[name],) = axes.plot(x, np.asarray(y), **look)
+    for name, (low, high) in (bands or {}).items():
+        colour = colours.get(name, PALETTE[0])
+        band = axes.fill_between(x, np.asarray(low), np.asarray(high), color=colour, alpha=0.2, linewidth=0)
+        handles.setdefault(name, band)
+    for name, (px, py) in (points or {}).items():
+        colour = colours.get(name, INK)
+        (dots,) = axes.plot(np.asarray(px), np.asarray(py), "o", color=colour, markersize=2.8, zorder=1.5)
+        handles.setdefault(name, dots)
+    handles.pop("", None)
+    if handles:
+        axes.legend(list(handles.values()), [symbol(name) for name in handles], fontsize=SMALL, frameon=False)
+    axes.margins(x=0.01)
+    _label_axes(axes, xlabel, ylabel)
+
+
+def surface(
+    axes: Axes,
+    x: ArrayLike,
+    y: ArrayLike,
+    z: ArrayLike,
+    *,
+    level: float | None = None,
+    contours: bool = True,
+    xlabel: str = "",
+    ylabel: str = "",
+    zlabel: str = "",
+) -> ScalarMappable:
+    """A heatmap of `z`, shaped (y, x), with labelled contours and a colour bar. `level` stands out."""
+    x, y, values = np.asarray(x), np.asarray(y), np.ma.masked_invalid(np.asarray(z, float))
+    low, high = (float(values.min()), float(values.max())) if values.count() else (0.0, 0.0)
+    signed = low < -1e-6 * high and high > -1e-6 * low and low < 0 < high
+    mesh = axes.pcolormesh(
+        _edges(x, axes.get_xscale()),
+        _edges(y, axes.get_yscale()),
+        values,
+        cmap=colour_map(signed),
+        norm=CenteredNorm() if signed else None,
+        rasterized=True,
+    )
+    bar = axes.figure.colorbar(mesh, ax=axes, pad=0.03)
+    bar.set_label(symbol(zlabel), fontsize=NORMAL)
+    bar.ax.tick_params(labelsize=SMALL)
+    if contours and min(values.shape) > 1 and high - low > 1e-12 * max(abs(low), abs(high)):
+        ink, halo = (INK, "white") if signed else ("white", "#00000080")
+        levels = [each for each in MaxNLocator(7).tick_values(low, high) if low < each < high]
+        levels = [each for each in levels if level is None or abs(each - level) > 0.02 * (high - low)]
+        lines = axes.contour(x, y, values, levels, colors=ink, linewidths=0.7)
+        for text in axes.clabel(lines, fontsize=SMALL, fmt="%.4g"):
+            text.set(path_effects=[withStroke(linewidth=1.2, foreground=halo)], clip_on=True)
+        if level is not None and low < level < high:
+            axes.contour(x, y, values, [level], colors=RED, linewidths=2.2)
+            bar.ax.axhline(level, color=RED, linewidth=2.2)
+    if level is not None:
+        key = f"{symbol(zlabel)} = {level:g}" + ("" if low < level < high else " is not crossed")
+        axes.legend([Line2D([], [], color=RED, linewidth=2.2)], [key], fontsize=SMALL, loc="upper right")
+    _label_axes(axes, xlabel, ylabel)
+    return mesh
+
+
+def _edges(centres: np.ndarray, scale: str) -> np.ndarray:
+    """The borders of cells around these centres, halfway between them on the axis's own scale."""
+    places = np.log(centres) if scale == "log" else centres.astype(float)
+    steps = np.diff(places) if len(places) > 1 else np.ones(1)
+    edges = np.append(places - np.append(steps[0], steps)[: len(places)] / 2, places[-1] + steps[-1] / 2)
+    return np.exp(edges) if scale == "log" else edges
+
+
+def _label_axes(axes: Axes, xlabel: str, ylabel: str) -> None:
+    axes.set_xlabel(symbol(xlabel), fontsize=NORMAL)
+    axes.set_ylabel(symbol(ylabel), fontsize=NORMAL)

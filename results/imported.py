@@ -1,0 +1,203 @@
+"""Indices from runs made elsewhere: a table of runs, or the results of a design that episense exported."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..models.base import Batch, Floats, Output, Status
+from ..models.errors import InputError
+from ..models.readers.table import DEFAULT_OPTIONS, TableOptions
+from ..sensitivity.plan import Plan
+from ..sensitivity.run_table import Runs, match_runs, read_runs
+from .analyse import analyse_store
+from .derive import add_indices, add_summary
+from .files import Location, files_at
+from .hierarchy import METADATA
+from .lock import writer_lock
+from .reading import Names, Source, as_store, awaits_results, listed
+from .store import Store, write_batch
+
+_RUN_CHUNK = 2**14
+
+
+def analyze(
+    source: Source | pd.DataFrame,
+    store: Location | None = None,
+    *,
+    outputs: Names = None,
+    inputs: Names = None,
+    indices: Names = None,
+    summaries: Mapping[str, str] | Sequence[str] | None = None,
+    max_failed: float | None = None,
+    options: TableOptions = DEFAULT_OPTIONS,
+) -> Store:
+    """Analyse without running a model, and return the store. It is unfinished while results are awaited.
+
+    A table (a file or a DataFrame) goes into a new `store`, or into the design-only store that it answers.
+    A store as `source` only gains `indices` and `summaries`, each "name = expression" or an expression.
+    """
+    named = _named_summaries(summaries)
+    if isinstance(source, pd.DataFrame) or not _is_store(source):
+        table = source if isinstance(source, pd.DataFrame) else Path(os.fspath(source))  # type: ignore[arg-type]
+        if store is None:
+            raise InputError("Name the store for the results, with -o STORE.")
+        with writer_lock(store):
+            result = Store.open(store) if Store.exists(store) else None
+            if result is None or result.plan.method == "table":
+                runs = read_runs(table, listed(outputs), options, listed(inputs) or None)
+                result = _store_table(store, result, runs, table, listed(indices), max_failed)
+            elif inputs:
+                raise InputError(f"{result.location}: the design fixes the inputs. Leave out --inputs.")
+            else:
+                _take_results(result, table, listed(outputs), options)
+            _settle(result, max_failed)
+        if not result.finished:
+            return result
+    else:
+        result = as_store(source)
+        if outputs or inputs or (store is not None and files_at(store).location != result.location):
+            raise InputError(
+                f"{result.location} is a store, and is analysed in place. Leave out -o, --outputs and --inputs."
+            )
+        if not (named or indices or max_failed is not None):
+            raise InputError(f"{result.location} is a store. Name a summary or indices to add to it.")
+        if max_failed is not None:
+            with writer_lock(result.location):
+                _settle(result, max_failed)
+    for name, expression in named.items():
+        result = add_summary(result, name, expression)
+    return add_indices(result, listed(indices)) if indices else result
+
+
+def _is_store(source: Source) -> bool:
+    if not isinstance(source, str | os.PathLike):
+        return True
+    return "://" in os.fspath(source) or Path(source, METADATA).exists()
+
+
+def _named_summaries(summaries: Mapping[str, str] | Sequence[str] | None) -> dict[str, str]:
+    if isinstance(summaries, Mapping):
+        return dict(summaries)
+    named = {}
+    for text in listed(summaries):
+        given = re.fullmatch(r"\s*([^=<>!()]+?)\s*=(?!=)(.*)", text, re.DOTALL)
+        name = given[1] if given else re.sub(r"\W+", "_", text).strip("_")
+        expression = (given[2] if given else text).strip()
+        if named.setdefault(name, expression) != expression:
+            raise InputError(f"Two summaries would be named '{name}'. Write each as name = expression.")
+    return named
+
+
+def _described(batch: Batch) -> list[Output]:
+    return [Output(name, values.ndim > 1) for name, values in batch.outputs.items()]
+
+
+def _store_table(
+    location: Location,
+    store: Store | None,
+    runs: Runs,
+    table: Path | pd.DataFrame,
+    indices: list[str],
+    max_failed: float | None,
+) -> Store:
+    source = table.name if isinstance(table, Path) else "DataFrame"
+    vary = {
+        name: {"distribution": "categorical", "values": runs.categories[name]}
+        if name in runs.categories
+        else {}
+        for name in runs.input_names
+    }
+    keys: dict[str, Any] = {"method": "table", "samples": len(runs.inputs), "vary": vary, "indices": indices}
+    plan = Plan.read(keys | ({} if max_failed is None else {"max_failed": max_failed}), source)
+    outputs = list(runs.batch.outputs)
+    if store is None:
+        study = plan.to_dict() | {"outputs": outputs, "table": source, "left_out": runs.left_out}
+        size = min(plan.runs, _RUN_CHUNK)
+        store = Store.create(location, study, None, runs.inputs, _described(runs.batch), runs.times, size)
+    same = (
+        store.plan.vary == plan.vary
+        and list(store.outputs) == outputs
+        and _same_times(store, runs.times)
+        and np.array_equal(store.inputs(), runs.inputs)
+    )
+    if not same:
+        raise InputError(f"{store.location} holds other runs or columns than {source}. Choose another store.")
+    _merge(store, runs.batch, source)
+    return store
+
+
+def _same_times(store: Store, times: Floats | None) -> bool:
+    return store.attrs["times"] == (None if times is None else times.tolist())
+
+
+def _take_results(
+    store: Store, table: Path | pd.DataFrame, outputs: list[str], options: TableOptions
+) -> None:
+    if not awaits_results(store):
+        raise InputError(
+            f"{store.location} holds a study whose runs episense makes itself. Choose another store, "
+            "or make a design with 'episense run --design-only'."
+        )
+    source = table.name if isinstance(table, Path) else "DataFrame"
+    categories = {name: each.categories or () for name, each in store.plan.vary.items() if each.coded}
+    names = outputs or list(store.outputs)
+    times, batch = match_runs(table, store.inputs(), store.input_names, names, options, categories)
+    if not store.outputs:
+        store.update(results_imported=True)
+        store.add_outputs(_described(batch), times)
+    kinds = [
+        {each.name: each.series for each in some} for some in (store.outputs.values(), _described(batch))
+    ]
+    if kinds[0] != kinds[1] or not _same_times(store, times):
+        raise InputError(
+            f"{source}: its outputs or their times differ from those already in {store.location} "
+            f"({', '.join(store.outputs)}). Give every instalment the same columns."
+        )
+    _merge(store, batch, source)
+
+
+def _merge(store: Store, batch: Batch, source: str) -> None:
+    """Add the runs of `batch`, which spans the design. A failed run may be replaced; a successful one not."""
+    store.missing()
+    status, size = store.status(), store.run_chunk
+    arrays = {name: store.output_array(name) for name in batch.outputs}
+    for start in range(0, store.runs, size):
+        if not all(array.intact(store.files, start // size) for array in arrays.values()):
+            status[start : start + size] = Status.PENDING
+    given, kept = batch.status != Status.PENDING, status == Status.OK
+    for name, array in arrays.items():
+        rows = np.flatnonzero(kept)
+        stored, new = array.read(store.files, rows), batch.outputs[name][rows]
+        # A table that has been through a spreadsheet keeps 15 digits.
+        agree = np.isclose(stored, new, rtol=1e-13, atol=0).all(axis=tuple(range(1, new.ndim)))
+        for row in rows[~agree & (batch.status[rows] == Status.OK)][:1]:
+            raise InputError(
+                f"{source}: run {row} has another value of {name} than {store.location} already holds. "
+                "Results are never overwritten: remove the row, or use a new store."
+            )
+        batch.outputs[name][rows] = stored
+    fresh = given & ~kept & (batch.status != status)
+    messages, merged = store.messages(), np.where(fresh, batch.status, status)
+    messages[fresh] = [batch.messages.get(row, "") for row in np.flatnonzero(fresh).tolist()]
+    changed = np.unique(np.flatnonzero(fresh | (status != store.status())) // size) * size
+    if len(changed) and store.finished:
+        store.reopen()
+    for start in changed.tolist():
+        span = slice(start, start + size)
+        values = {name: each[span] for name, each in batch.outputs.items()}
+        write_batch(store.location, start, Batch(values, merged[span], dict(enumerate(messages[span]))))
+
+
+def _settle(store: Store, max_failed: float | None) -> None:
+    """Apply a new limit on failures, and analyse the store if it has all its runs."""
+    store.tree.load()
+    if max_failed is not None and max_failed != store.plan.max_failed:
+        Plan.read(store.plan.to_dict() | {"max_failed": max_failed}, store.location)
+        store.reopen(study=store.attrs["study"] | {"max_failed": max_failed})
+    if not store.finished and store.status().all():
+        analyse_store(store)
