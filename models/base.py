@@ -41,7 +41,7 @@ _DESCRIPTIONS = {
     Status.NOT_FINITE: "a value was NaN or infinite",
     Status.BLOW_UP: "the solution blew up",
     Status.STEP_BUDGET: "the solver used up its step budget",
-    Status.INVALID_PARAMETER: "a delay, an order or a time was out of range",
+    Status.INVALID_PARAMETER: "a parameter was outside its bounds",
     Status.ERROR: "the model raised an error",
     Status.WRONG_SHAPE: "an output was missing or had the wrong shape",
     Status.TIMEOUT: "the run timed out",

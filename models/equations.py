@@ -11,10 +11,10 @@ from typing import Any, Self
 import numpy as np
 
 from . import next_generation
-from .base import Batch, Floats, Model, Status, Values
+from .base import Batch, Floats, Model, Parameter, Status, Values
 from .document import Document, overlaid, with_files_read
 from .errors import InputError, located, suggest
-from .names import element_name
+from .names import Key, element_name
 from .solvers.kernel import Kernel
 from .solvers.problem import Settings
 from .system import System
@@ -54,7 +54,7 @@ class EquationModel(Model):
         self.document = system.document
         self.name, self.parameters, self.outputs = self.document.name, system.parameters, system.outputs
         self.times = self.document.time.grid()
-        self.kind = system.kind
+        self.kind, self.states = system.kind, system.scope.states
         self.fingerprint = self._fingerprint()
 
     @property
@@ -94,6 +94,23 @@ class EquationModel(Model):
         if scenario not in scenarios:
             raise InputError(f"{self.source} has no scenario '{scenario}'. {suggest(scenario, scenarios)}")
         return self.modified(scenarios[scenario], f"{self.source}: scenarios.{scenario}")
+
+    def elements(self, name: str) -> list[Parameter]:
+        """The parameters that `name`, `name[group]` or `name[member]` stands for."""
+        scope, key = self._system.scope, Key.read(name)
+        section = scope.sections.get(key.name)
+        if section == "equations":
+            raise InputError(
+                f"'{key.name}' is a state. Give its [initial] value by a parameter, and use that."
+            )
+        names = [
+            each for each, _ in scope.expand(Key(key.name, key.indices or scope.shapes.get(key.name, ())))
+        ]
+        if all(each in self.parameters for each in names):
+            return [self.parameters[each] for each in names]
+        if section and not key.indices:
+            raise InputError(f"'{name}' follows from other names. Use the parameters in its expression.")
+        raise InputError(f"{self.name} has no parameter '{name}'. {suggest(name, self.parameters)}")
 
     def exposing(self, names: Sequence[str]) -> Self:
         """This model with any states and definitions among `names` as outputs too."""
@@ -154,6 +171,9 @@ class EquationModel(Model):
         for row, name in zip(parameters, kernel.problem.parameters, strict=True):
             row[:] = self._value(name, values, runs)
         series, scalars, status = kernel.solve(parameters, self._settings(kernel))
+        for name, value in values.items():
+            low, high = self.parameters[name].bounds
+            status[np.less(value, low) | np.greater(value, high)] = Status.INVALID_PARAMETER
         found = {True: iter(series), False: iter(scalars)}
         batch = Batch(
             {name: next(found[self.outputs[name].series]) for name in outputs}, status.astype(np.uint8)

@@ -89,7 +89,9 @@ class Value:
 class Array:
     """Memory holding wide values, or single numbers."""
 
-    def __init__(self, code: "Code", base: str, offset: Index = 0, kind: str = FLOAT, wide: bool = True):
+    def __init__(
+        self, code: "Code", base: str, offset: Index = 0, kind: str = FLOAT, wide: bool = True
+    ) -> None:
         self.code, self.base, self.offset, self.kind, self.wide = code, base, offset, kind, wide
 
     def address(self, index: Index = 0) -> Value:

@@ -1,0 +1,5 @@
+"""`python -m episense`."""
+
+from .cli.main import main
+
+main()

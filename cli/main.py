@@ -1,0 +1,58 @@
+"""The entry point, and the exit codes: 0 for success, 2 for bad input, 1 for anything else.
+
+Commands import what they need when they are called, so that --help appears at once.
+"""
+
+import os
+import sys
+from contextlib import suppress
+from typing import Annotated, NoReturn
+
+import typer
+
+from ..models.errors import InputError, RunError
+from . import library, studies
+
+app = typer.Typer(
+    help="Global sensitivity and uncertainty analysis for epidemic and systems models.",
+    epilog="Start with: episense run verma2025",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for commands in (studies, library):
+    app.add_typer(commands.app)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        print(f"episense {metadata.version('episense')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> NoReturn:
+    # The cores belong to the workers. BLAS threads would fight them, and vary the last bits of a sum.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError):  # A Greek name must not be fatal on a console that lacks it.
+            stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
+    try:
+        app(prog_name="episense")
+    except (InputError, RunError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    sys.exit(0)

@@ -1,0 +1,82 @@
+"""Options that several commands share, so that they have one name and one meaning."""
+
+from typing import Annotated, Any, Literal
+
+import typer
+
+from ..models.errors import InputError
+
+StoreArgument = Annotated[str, typer.Argument(metavar="STORE", help="A result store: a folder or s3://...")]
+Format = Annotated[Literal["table", "csv", "json"], typer.Option("--format", help="How to print results.")]
+ImageFormats = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--image-format", metavar="png|svg|pdf", help="Formats for figures. Repeatable. [default: png]"
+    ),
+]
+Scenario = Annotated[str | None, typer.Option(help="One of the model's named scenarios.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Fix a parameter. Repeatable.")
+]
+Outputs = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--outputs", "--output", metavar="NAME", help="Only these outputs. Repeatable, or with commas."
+    ),
+]
+Method = Annotated[str | None, typer.Option(help="prcc (the default), sobol, morris, efast or grid.")]
+Samples = Annotated[int | None, typer.Option(help="For prcc, runs. For sobol, base samples.")]
+Seed = Annotated[int | None, typer.Option(help="The seed of the random numbers.")]
+Cluster = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ADDRESS", help="A Dask scheduler, or a cluster profile file. [default: this machine]"
+    ),
+]
+Workers = Annotated[int | None, typer.Option(help="Cores to use on this machine. [default: all]")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a file that is already there.")]
+Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The table's decimal mark, if ambiguous.")]
+Dates = Annotated[str | None, typer.Option(metavar="dmy|mdy", help="The table's date order, if ambiguous.")]
+Encoding = Annotated[str | None, typer.Option(help="The table's text encoding, if ambiguous.")]
+Sheet = Annotated[str | None, typer.Option(help="The sheet of an xlsx workbook.")]
+
+
+def listed(values: list[str] | None) -> list[str] | None:
+    """Repeated and comma-separated values as one list. The comma in C[a,b] separates nothing."""
+    import re
+
+    if not values:
+        return None
+    return [part.strip() for value in values for part in re.split(r",(?![^\[]*\])", value) if part.strip()]
+
+
+def pairs(values: list[str] | None, flag: str) -> dict[str, str]:
+    found = {}
+    for value in values or ():
+        name, equals, text = (part.strip() for part in value.partition("="))
+        if not (name and equals and text):
+            raise InputError(f"{flag} {value}: write it as NAME=VALUE.")
+        found[name] = text
+    return found
+
+
+def settings(values: list[str] | None) -> dict[str, Any] | None:
+    """Numbers, lists and true or false as what they spell, and anything else as text."""
+    import json
+
+    def spelled(text: str) -> Any:
+        for read in (json.loads, float):
+            try:
+                return read(text)
+            except ValueError:
+                continue
+        return text
+
+    return {name: spelled(text) for name, text in pairs(values, "--set").items()} or None
+
+
+def table_options(
+    decimal: str | None, dates: str | None, encoding: str | None, sheet: str | None
+) -> dict[str, str]:
+    given = {"decimal": decimal, "dates": dates, "encoding": encoding, "sheet": sheet}
+    return {name: value for name, value in given.items() if value is not None}

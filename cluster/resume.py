@@ -1,0 +1,82 @@
+"""Whether a study is the one in a store, so that it may be resumed or extended there."""
+
+import copy
+import difflib
+import json
+from typing import Any
+
+from ..models.errors import InputError
+from ..results.store import Store
+from ..sensitivity.design import make_design
+from ..sensitivity.study import Study
+
+_FREE = ("model", "samples", "thresholds", "quantiles", "indices", "max_failed", "precision", "max_runs")
+"""Keys that change no run already made. The model is compared by its fingerprint, not its name."""
+
+
+def adopt(store: Store, study: Study) -> Study:
+    """Bring the store into line with `study`, which is returned with what only the store knows."""
+    if not store.attrs["model"]:
+        raise _refusal(store, "it holds runs made elsewhere, or a design for them (see `episense analyze`)")
+    if not study.runnable.outputs and store.attrs["model"]["fingerprint"] == study.runnable.fingerprint:
+        # The store knows a black box's outputs, which saves trial runs that might take hours.
+        model = copy.copy(study.runnable)
+        model.outputs, model.times = store.outputs, store.times
+        study = study if set(study.outputs) - set(model.outputs) else study.with_model(model)
+    if difference := _difference(store, study):
+        raise _refusal(store, difference)
+    stored = store.plan.samples
+    if study.plan.precision and study.plan.samples < stored:
+        study = study.with_samples(stored)
+    if study.plan.samples != stored:
+        extend(store, study)
+    elif _plain(study.record()) != store.attrs["study"]:
+        store.reopen(study=study.record())
+    return study
+
+
+def extend(store: Store, study: Study) -> None:
+    store.extend(study.record(), make_design(study.plan, store.inputs()))
+
+
+def _refusal(store: Store, difference: str) -> InputError:
+    return InputError(
+        f"{store.location} holds a different study: {difference}. Nothing was changed. "
+        "Choose another path with -o, or delete that store."
+    )
+
+
+def _plain(record: dict[str, Any]) -> dict[str, Any]:
+    return json.loads(json.dumps(record))
+
+
+def _difference(store: Store, study: Study) -> str | None:
+    old, new, model = store.attrs["study"], _plain(study.record()), study.runnable
+    same_model = store.attrs["model"]["fingerprint"] == model.fingerprint
+    if not same_model and old["model"] != new["model"]:
+        return _changed("model", old["model"], new["model"])
+    if not model.outputs:
+        new["outputs"] = new["outputs"] or old["outputs"]
+    for key in dict.fromkeys([*new, *old]):
+        if key not in _FREE and old.get(key) != new.get(key):
+            return _changed(key, old.get(key), new.get(key))
+    if list(old["vary"]) != list(new["vary"]):
+        return "the inputs under [vary] are in another order, which changes the design"
+    if same_model:
+        return None
+    lines = difflib.unified_diff(store.attrs["model_text"].splitlines(), model.text.splitlines(), n=0)
+    edits = [line for line in list(lines)[2:] if line[0] in "+-"]
+    if not edits:
+        return "the model has changed, in a file or a value that it uses"
+    added = next((line for line in edits if line[0] == "+"), edits[0])
+    return f"the model has been edited, at the line {added[1:].strip()!r:.120}"
+
+
+def _changed(key: str, old: Any, new: Any) -> str:
+    if isinstance(old, dict) and isinstance(new, dict):
+        inner = next(each for each in [*new, *old] if old.get(each) != new.get(each))
+        return _changed(f"{key}.{inner}", old.get(inner), new.get(inner))
+    old, new = (
+        "not given" if each is None else f"{json.dumps(each, ensure_ascii=False):.120}" for each in (old, new)
+    )
+    return f"{key} is {old} there and {new} here"

@@ -1,0 +1,74 @@
+"""How large a study is: its batches, its store, and the time that it will take."""
+
+import os
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..models.base import Status
+from ..models.equations import EquationModel
+from ..sensitivity.study import Study
+
+_LARGEST_BATCH = 2**14
+_BATCH_BYTES = 2**25
+_BATCH_STATES = 2**18
+"""States times runs in a batch of equations, which keeps a large model's tasks to seconds."""
+_BATCH_SECONDS = 10
+_TIMING_SECONDS = 0.2
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def bytes_a_run(study: Study) -> int:
+    model = study.runnable
+    points = 0 if model.times is None else len(model.times)
+    return (
+        8
+        * (len(study.plan.vary) + sum(points if model.outputs[name].series else 1 for name in study.outputs))
+        + 1
+    )
+
+
+def batch_size(study: Study, seconds_a_run: float | None) -> int:
+    """Runs in a task and in a chunk: enough to dwarf Dask's overhead, few enough to share out and to lose."""
+    model, runs = study.runnable, study.plan.runs
+    if isinstance(model, EquationModel):
+        size = min(max(runs / 16, 256), _BATCH_STATES / max(len(model.states), 1))
+    elif getattr(model, "vectorized", False) or not seconds_a_run:
+        size = runs / 32
+    else:
+        size = min(runs / 32, max(_BATCH_SECONDS / seconds_a_run, runs / 2**14))
+    return 2 ** int(np.log2(max(min(size, _LARGEST_BATCH, _BATCH_BYTES / bytes_a_run(study)), 1)))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    runs: int
+    store_bytes: int
+    seconds: float
+    """Spent in the model, shared over `cores`. Start-up and analysis come on top."""
+    cores: int
+    trials: int
+    failed_trials: int
+
+
+def estimate(study: Study, workers: int | None = None) -> Estimate:
+    """From a few trial runs here. Nothing is written."""
+    rng = np.random.default_rng(study.plan.seed)
+    design = np.column_stack([each.quantile(rng.random(1024)) for each in study.plan.vary.values()])
+    study = study.with_model(study.runnable.discover(study.values(design[:16]), 16))
+    study.runnable.evaluate(study.values(design[:1]), 1, study.outputs)
+    trials = 1
+    while True:
+        began = time.perf_counter()
+        batch = study.runnable.evaluate(study.values(design[:trials]), trials, study.outputs)
+        seconds = time.perf_counter() - began
+        if seconds > _TIMING_SECONDS or trials == len(design):
+            break
+        trials *= 4
+    runs, cores = study.plan.runs, workers or available_cores()
+    failed = int((batch.status != Status.OK).sum())
+    return Estimate(runs, runs * bytes_a_run(study), seconds / trials * runs / cores, cores, trials, failed)

@@ -1,0 +1,53 @@
+"""Whether the cluster runs the same software. Dask's own check covers neither us nor our compiler."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import TYPE_CHECKING
+
+from ..models.errors import RunError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def _reporter() -> Callable[[], dict[str, str]]:
+    """A nested function is pickled whole, so it runs even where episense is missing."""
+
+    def report() -> dict[str, str]:
+        import sys
+        from importlib import metadata
+
+        found = {"python": "{}.{}".format(*sys.version_info)}
+        for package in ("episense", "numpy", "llvmlite", "pydantic", "distributed"):
+            try:
+                found[package] = metadata.version(package)
+            except metadata.PackageNotFoundError:
+                found[package] = "none"
+        return found
+
+    return report
+
+
+@cache
+def own_versions() -> dict[str, str]:
+    return _reporter()()
+
+
+def compare_versions(who: str, theirs: Mapping[str, str], ours: Mapping[str, str]) -> None:
+    if different := [
+        f"{name} {theirs[name]}, not {ours[name]}" for name in ours if theirs[name] != ours[name]
+    ]:
+        raise RunError(f"{who} has {'; '.join(different)}. Install the same versions everywhere.")
+
+
+def check_cluster(client: "Client") -> None:
+    try:
+        scheduler, workers = client.run_on_scheduler(_reporter()), client.run(_reporter(), on_error="ignore")
+    except Exception as error:  # Another Python can fail to load the function in many ways.
+        raise RunError(f"Cannot check the cluster's versions ({error}). Is its Python the same?") from error
+    # The scheduler unpickles tasks, so it needs episense too.
+    for who, theirs in {
+        "The scheduler": scheduler,
+        **{f"The worker {a}": v for a, v in workers.items()},
+    }.items():
+        compare_versions(who, theirs, own_versions())

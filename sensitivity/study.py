@@ -1,0 +1,220 @@
+"""A study: a plan joined to a model, with every name and range checked against that model."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ..models.base import Floats, Model
+from ..models.document import Time
+from ..models.equations import EquationModel
+from ..models.errors import InputError, located, suggest
+from ..models.loading import library_names, load_model
+from ..models.readers.toml import read_toml
+from .plan import Plan
+from .variation import read_fixed, read_varied
+
+StudySource = str | os.PathLike[str] | Mapping[str, Any] | Callable[..., Any]
+
+_MODEL_KEYS = ("model", "scenario", "outputs", "time", "solver", "fix", "python", "program", "table")
+
+
+@dataclass(frozen=True)
+class Study:
+    plan: Plan
+    model: Model | None
+    """None in a study that only makes a design."""
+    outputs: tuple[str, ...]
+    """Empty for all the outputs of a black box that has not run yet."""
+    fix: dict[str, Any]
+    scenario: str | None
+    source: str
+
+    @property
+    def runnable(self) -> Model:
+        if self.model is None:
+            raise InputError(
+                f'{self.source}: model: the study has none. Add model = "...", or use --design-only to '
+                "make the runs elsewhere."
+            )
+        return self.model
+
+    def values(self, design: Floats) -> dict[str, Any]:
+        """The model's parameter values for these rows of the design."""
+        values = dict(self.fix)
+        for (name, distribution), column in zip(self.plan.vary.items(), design.T, strict=True):
+            labels = distribution.categories if distribution.coded else None
+            values[name] = column if labels is None else np.array(labels, object)[column.astype(int)]
+        return values
+
+    def with_model(self, model: Model) -> Self:
+        """The study once its model's outputs are known."""
+        for key, names in (("outputs", self.outputs), ("thresholds", self.plan.thresholds)):
+            known = model.outputs if key == "outputs" else self.outputs or model.outputs
+            for name in names:
+                if name not in known:
+                    raise InputError(f"{self.source}: {key}: unknown output '{name}'. {suggest(name, known)}")
+        return replace(self, model=model, outputs=self.outputs or tuple(model.outputs))
+
+    def with_samples(self, samples: int) -> Self:
+        return replace(self, plan=Plan.read(self.plan.to_dict() | {"samples": samples}, self.source))
+
+    def record(self) -> dict[str, Any]:
+        """The resolved study, as the store keeps it."""
+        record = {"model": self.model.name if self.model else None, "scenario": self.scenario}
+        record |= self.plan.to_dict() | {"outputs": list(self.outputs), "fix": self.fix}
+        if isinstance(self.model, EquationModel):
+            document = self.model.document
+            record["time"] = document.time.model_dump()
+            record["solver"] = document.solver.model_dump(exclude_defaults=True)
+        return record
+
+
+def load_study(study: StudySource, **changes: Any) -> Study:
+    """From a study file, its keys as a dict, or just a model. `changes` that are not None replace keys."""
+    folder, source = Path(), "study"
+    if isinstance(study, Mapping):
+        data = dict(study)
+    elif callable(study):
+        data = {"model": study}
+    else:
+        source = os.fspath(study)
+        data = {"model": source}
+        if source not in library_names() and Path(source).is_file() and Path(source).suffix != ".py":
+            content, _ = read_toml(source)
+            if not content.keys() & {"equations", "parameters", "definitions", "initial"}:
+                data, folder = content, Path(source).parent
+    changes = {key: value for key, value in changes.items() if value is not None}
+    if "fix" in changes and "vary" not in changes and isinstance(data.get("vary"), dict):
+        data["vary"] = {name: each for name, each in data["vary"].items() if name not in changes["fix"]}
+    if "fix" in changes and isinstance(data.get("fix"), dict):
+        changes["fix"] = data["fix"] | changes["fix"]
+    return read_study(data | changes, source, folder)
+
+
+def read_study(data: Mapping[str, Any], source: str, folder: Path | None) -> Study:
+    """Paths are relative to `folder`. With no folder, as over HTTP, files and code are refused."""
+    known = [*_MODEL_KEYS, *Plan.model_fields]
+    for key in data:
+        if key not in known:
+            raise InputError(f"{source}: unknown key '{key}'. {suggest(key, known)}")
+    with located(source):
+        _check_types(data)
+        data = _with_table_read(dict(data), folder)
+    outputs = data.get("outputs", ())
+    outputs = list(dict.fromkeys([outputs] if isinstance(outputs, str) else outputs))
+    model = _read_model(data, outputs, source, folder)
+    with located(source):
+        fix = read_fixed(data.get("fix", {}), model)
+    vary = read_varied(data.get("vary"), fix, model, source)
+    plan = Plan.read({key: data[key] for key in data if key in Plan.model_fields} | {"vary": vary}, source)
+    if plan.method == "table":
+        raise InputError(f"{source}: method: 'table' is for runs made elsewhere. Use `episense analyze`.")
+    if model is not None:
+        outputs = [each for name in outputs for each in _elements(name, model.outputs)]
+    study = Study(plan, model, tuple(outputs), fix, data.get("scenario"), source)
+    return study.with_model(model) if model is not None and model.outputs else study
+
+
+def _elements(name: str, known: Mapping[str, Any]) -> list[str]:
+    return [each for each in known if each == name or each.startswith(f"{name}[")] or [name]
+
+
+def _check_types(data: Mapping[str, Any]) -> None:
+    for key in ("time", "solver", "fix", "python", "program", "table"):
+        if not isinstance(data.get(key, {}), Mapping):
+            raise InputError(f"{key}: expected a table, [{key}], not {data[key]!r:.60}.")
+    if not isinstance(data.get("scenario") or "", str):
+        raise InputError("scenario: expected one name in quotes.")
+    outputs = data.get("outputs", ())
+    if not isinstance(outputs, Sequence) or not all(isinstance(name, str) for name in outputs):
+        raise InputError('outputs: expected a list of names, such as ["peak_I", "I"].')
+
+
+def _with_table_read(data: dict[str, Any], folder: Path | None) -> dict[str, Any]:
+    """The study with a parameter table, or SALib's description of a problem, written out as its keys."""
+    vary = data.get("vary")
+    is_file = isinstance(vary, str | os.PathLike)
+    if not is_file and not (isinstance(vary, Mapping) and {"names", "bounds"} <= vary.keys()):
+        return data
+    from ..models.readers.table import TableOptions
+    from .parameter_table import from_salib_problem, read_parameter_table
+
+    if isinstance(vary, Mapping):
+        found = from_salib_problem(vary)
+    elif folder is None:
+        raise InputError("vary: files cannot be read here. Write the ranges under [vary].")
+    else:
+        options = TableOptions.read(data.get("table", {}), "", "table")
+        found = read_parameter_table(folder / str(vary), options)
+    fix = {**found.get("fix", {}), **data.get("fix", {})}
+    varied = {name: each for name, each in found["vary"].items() if name not in fix}
+    return found | data | {"vary": varied, "fix": fix}
+
+
+def _read_model(data: dict[str, Any], outputs: list[str], source: str, folder: Path | None) -> Model | None:
+    given = data.get("model")
+    if isinstance(given, os.PathLike):
+        given = os.fspath(given)
+    if "program" in data or callable(given) or (isinstance(given, str) and _names_a_function(given)):
+        if folder is None:
+            raise InputError(
+                f"{source}: model: only equation models are accepted here, not code or programs."
+            )
+        return _black_box(given, data, source, folder)
+    if given is None:
+        return None
+    if "python" in data:
+        raise InputError(f"{source}: python: this table is for a model that is a Python function. Remove it.")
+    model = _equations(given, source, folder)
+    with located(source):
+        if data.get("scenario"):
+            model = model.in_scenario(data["scenario"])
+    if changes := {key: dict(data[key]) for key in ("time", "solver") if data.get(key)}:
+        model = model.modified(changes, source)
+    return model.exposing(outputs)
+
+
+def _names_a_function(model: str) -> bool:
+    return model.endswith(".py") or ".py:" in model
+
+
+def _equations(given: Any, source: str, folder: Path | None) -> EquationModel:
+    if isinstance(given, EquationModel):
+        return given
+    if isinstance(given, Mapping):
+        import tomli_w
+
+        try:
+            return EquationModel(dict(given), tomli_w.dumps(given), f"{source}: model", folder)
+        except TypeError as error:
+            raise InputError(f"{source}: model: {error}. Use plain numbers, text, lists and dicts.") from None
+    if not isinstance(given, str):
+        raise InputError(f'{source}: model: expected a name such as "verma2025", not {given!r:.60}.')
+    if folder is None and given not in library_names():
+        raise InputError(
+            f"{source}: model: {given!r:.60} is not a built-in model, and files cannot be read here. "
+            f"Send the model file with the study. {suggest(given, library_names())}"
+        )
+    if given == source:
+        return load_model(given)
+    with located(f"{source}: model"):
+        return load_model(given, folder=folder or Path())
+
+
+def _black_box(given: Any, data: dict[str, Any], source: str, folder: Path) -> Model:
+    from ..models.blackbox.function import FunctionModel
+    from ..models.blackbox.program import ProgramModel
+
+    for key in ("scenario", "solver"):
+        if data.get(key):
+            raise InputError(f"{source}: {key}: only models written as equations have this. Remove it.")
+    times = Time.read(data["time"], source, "time").grid() if data.get("time") else None
+    if "program" not in data:
+        return FunctionModel(given, folder, data.get("python", {}), times, source)
+    if given is not None:
+        raise InputError(f"{source}: model: [program] is the model. Remove one of the two.")
+    return ProgramModel(data["program"], folder, times, source)
