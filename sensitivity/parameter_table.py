@@ -7,9 +7,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..models import limits
 from ..models.errors import InputError, suggest
-from ..models.readers.layout import fold, mentions
+from ..models.readers.layout import fold, is_summary, mentions
 from ..models.readers.numbers import CellError, is_missing, looks_numeric, parse_numbers, plain
 from ..models.readers.table import DEFAULT_OPTIONS, Table, TableOptions, read_table
 from .distributions import DISTRIBUTIONS, read_distribution
@@ -51,7 +53,7 @@ def read_parameter_table(path: str | Path, options: TableOptions = DEFAULT_OPTIO
     raw = read_table(path, options, header=False, expect=_EXPECTED)
     rows = list(zip(*(raw.texts(column) for column in raw.columns), strict=True))
     headed = any(mentions(row, _EXPECTED) > 1 and not any(map(looks_numeric, row[1:3])) for row in rows)
-    if not headed and len(raw.columns) >= 3 and any(map(looks_numeric, rows[0][1:3])):
+    if not headed and len(raw.columns) >= 3 and raw.is_numeric("2") and any(map(looks_numeric, rows[0][1:3])):
         return _from_salib_file(raw)
     return _from_table(read_table(path, options, expect=_EXPECTED), options)
 
@@ -146,6 +148,7 @@ def _from_salib_file(table: Table) -> dict[str, Any]:
         )
     groups, dists = (table.texts(each) if each in table.columns else [""] * len(table) for each in "45")
     numbers = zip(table.numbers("2").tolist(), table.numbers("3").tolist(), strict=True)
+    _refuse_total(table, "1", "3")
     study = _Study(table.source)
     for row, (name, bounds, group, dist) in enumerate(
         zip(table.texts("1"), numbers, groups, dists, strict=True)
@@ -169,6 +172,8 @@ def _from_table(table: Table, options: TableOptions) -> dict[str, Any]:
     numbers = {
         key: table.numbers(columns[key]).tolist() for key in _FIELDS if key in columns and key not in _LISTS
     }
+    if "high" in columns:
+        _refuse_total(table, columns["name"], columns["high"])
     study = _Study(table.source)
     for row, name in enumerate(texts["name"]):
         where = table.where(row)
@@ -185,6 +190,8 @@ def _from_table(table: Table, options: TableOptions) -> dict[str, Any]:
         if fold(kind) in ("fixed", "constant") or (not raw and "distribution" not in cells):
             if "value" in cells:
                 study.fix(name, _value(table, columns["value"], row), where)
+            elif not name:
+                raise InputError(f"{where}: the row names no parameter. Fill it in or remove it.")
             elif " " not in name:  # Else it heads a section of the table.
                 raise InputError(
                     f"{where}: '{name}' has no range and no value. Fill them in or remove the row."
@@ -202,6 +209,13 @@ def _from_table(table: Table, options: TableOptions) -> dict[str, Any]:
                 name, {"distribution": _our_name(kind, raw, where)} | raw, cells.get("group", ""), where
             )
     return study.keys()
+
+
+def _refuse_total(table: Table, names: str, numbers: str) -> None:
+    """A parameter may well be called total, so the last row must add up too."""
+    *above, last = table.numbers(numbers)
+    if is_summary(table.texts(names)[-1]) and math.isclose(np.nansum(above), last, rel_tol=1e-3):
+        raise table.error(len(table) - 1, names, "marks a summary, not a parameter. Remove the row.")
 
 
 def _columns(table: Table) -> dict[str, str]:

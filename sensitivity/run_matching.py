@@ -62,7 +62,7 @@ def rows_by_values(table: Table, given: dict[str, Floats], design: Floats) -> Ro
         fits = np.where(fits.any(axis=1, keepdims=True), fits, within)
     for row in np.flatnonzero(fits.sum(axis=1) != 1)[:1]:
         raise InputError(
-            f"{table.where(row)}: these inputs are rounded so far that they fit several runs. Keep the run column."
+            f"{table.where(row)}: these rounded inputs fit several runs. Keep the run column."
             if fits[row].any()
             else f"{table.where(row)}: no run of the design has these inputs. "
             "Use the study that made this design, with the same seed and samples."

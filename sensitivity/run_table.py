@@ -11,7 +11,7 @@ import numpy as np
 from ..models import limits
 from ..models.base import Batch, Floats, Status
 from ..models.errors import InputError, suggest
-from ..models.readers.layout import fold
+from ..models.readers.layout import fold, is_summary
 from ..models.readers.numbers import is_missing
 from ..models.readers.table import DEFAULT_OPTIONS, Table, TableOptions, from_frame, read_table
 from .run_matching import rows_by_run, rows_by_values
@@ -25,7 +25,6 @@ _BOOKKEEPING = re.compile(
     r"(run|sample|sim|simulation|row|replicate|iteration)(id|no|nr|number|index|#)?|id|index|idx|level0|seed|status"
 )
 _SERIES = re.compile(r"(.+?) ?@ ?(?:t ?= ?)?([-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)")
-_SUMMARIES = {"total", "totals", "grandtotal", "sum", "mean", "average", "median", "sd", "std", "min", "max"}
 
 
 @dataclass(frozen=True)
@@ -169,7 +168,7 @@ def _refuse_summary_rows(table: Table, labels: list[str]) -> None:
     """A spreadsheet's closing row of totals or means would pass for a run."""
     for column in labels:
         cells = table.texts(column)
-        if fold(cells[-1]).rstrip(":") in _SUMMARIES and cells.count(cells[-1]) == 1:
+        if is_summary(cells[-1]) and cells.count(cells[-1]) == 1:
             raise table.error(len(cells) - 1, column, "marks a summary, not a run. Remove the row.")
 
 
@@ -197,7 +196,7 @@ def _output_columns(table: Table, outputs: Sequence[str]) -> tuple[dict[str, str
             raise InputError(f"{table.source}: '{name}' is both a column and a series. Rename the column.")
         elif times not in (None, sorted(series[near[0]])):
             raise InputError(
-                f"{table.source}: the series '{name}' has other times than the one before. Analyse them apart."
+                f"{table.source}: '{name}' and an earlier series differ in their times. Analyse each alone."
             )
         else:
             times = sorted(series[near[0]])

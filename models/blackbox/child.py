@@ -53,7 +53,7 @@ class Sources(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):
 
 
 def load_function(recipe: dict[str, Any]) -> tuple[Callable[..., Any], Any]:
-    """What answers a call, and a description of the function's arguments."""
+    """What answers a call, and the function's arguments and what loading it added to `sys.path`."""
     import numpy as np
 
     folder = Path(recipe["folder"])
@@ -65,6 +65,7 @@ def load_function(recipe: dict[str, Any]) -> tuple[Callable[..., Any], Any]:
     random.seed(0)
     np.random.seed(0)
     os.environ[LOADING] = "1"
+    path = set(sys.path)
     function = pickle.loads(recipe["pickle"]) if "pickle" in recipe else _import(*recipe["target"])
     del os.environ[LOADING]
     arguments = inspect.signature(function).parameters.values()
@@ -78,7 +79,8 @@ def load_function(recipe: dict[str, Any]) -> tuple[Callable[..., Any], Any]:
         first = [values.pop(name, default) for name, default in positional.items()]
         return _outputs(function(*first, **values), np)
 
-    return call, [_describe(each) for each in arguments]
+    added = [os.path.abspath(each) for each in sys.path if each not in path]
+    return call, {"arguments": [_describe(each) for each in arguments], "added_paths": added}
 
 
 def _import(module: str, name: str) -> Any:

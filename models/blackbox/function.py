@@ -22,6 +22,11 @@ from .outcomes import Collector, Failure, Outcome
 OWN_DEFAULT = "(the function's default)"
 """Stands for a default that is not a number or text. It is never passed to the function."""
 
+_Code = tuple[str, dict[str, Path], list[Path]]
+"""What identifies a function, the modules to ship for it, and the folders where their imports may lie."""
+# Sources are shipped as UTF-8, so a declaration of another encoding must go.
+_ENCODING_LINE = re.compile(r"\A((?:.*\n)?[ \t]*#.*)coding(?=[:=])")
+
 
 class FunctionSettings(Settings):
     """The study's [python] table."""
@@ -53,31 +58,38 @@ class FunctionModel(BlackBox):
         self._files = shipping.read_files(options.files, self._folder, f"{source}: python.files")
         # Not the fingerprint: a new study gets a new process, which reads the user's data files afresh.
         self._key = uuid.uuid4().hex
-        identity = (
+        self._recipe: dict[str, Any] = {"path": [os.path.abspath(path) for path in sys.path]}
+        take = (
             self._take_file(target, source)
             if isinstance(target, str)
             else self._take_callable(target, source)
         )
+        identity, entries, roots = take
+        self._bundle(entries, roots)
+        description = self._describe(source)
+        if added := [Path(path) for path in description["added_paths"] if "-packages" not in path]:
+            self._bundle(entries, [*roots, *added])
         sources = sorted((name, data) for name, (_, data) in self._recipe["modules"].items())
-        super().__init__(
-            options, times, source, (identity, sources, shipping.digests(self._files), self.vectorized)
-        )
-        try:
-            arguments = interpreter_for(self._key, self._prepare).description
-        except LoadError as error:
-            if error.defined is None:
-                raise InputError(f"{source}: {self.name} cannot be loaded: {error}") from None
-            file, _, name = self.name.rpartition(":")
-            raise InputError(
-                f"{source}: {file} has no function '{name}'. {suggest(name, error.defined)}"
-            ) from None
+        facts = (identity, sources, shipping.digests(self._files), self.vectorized)
+        super().__init__(options, times, source, facts)
+        arguments = description["arguments"]
         named = [each for each in arguments if not each["kind"].startswith("VAR_")]
         self.any_parameter = any(each["kind"] == "VAR_KEYWORD" for each in arguments)
         self._takes_seed = any(each["name"] == "seed" for each in named)
         self._whole = {each["name"] for each in named if each["whole"]}
         self.parameters = {each["name"]: _parameter(each) for each in named if each["name"] != "seed"}
 
-    def _take_file(self, target: str, source: str) -> str:
+    def _describe(self, source: str) -> dict[str, Any]:
+        try:
+            return interpreter_for(self._key, self._prepare).description
+        except LoadError as error:
+            if error.defined is None:
+                raise InputError(f"{source}: {self.name} cannot be loaded: {error}") from None
+            file, _, name = self.name.rpartition(":")
+            hint = suggest(name, error.defined)
+            raise InputError(f"{source}: {file} has no function '{name}'. {hint}") from None
+
+    def _take_file(self, target: str, source: str) -> _Code:
         file, colon, name = (part.strip() for part in target.rpartition(":"))
         if not colon or not re.fullmatch(r"[\w.]+", name):
             raise InputError(f'{source}: model: name the function after the file, as in "{target}:simulate".')
@@ -88,12 +100,10 @@ class FunctionModel(BlackBox):
             # Relative imports need the file to be loaded as part of its package.
             while root.name.isidentifier() and (root == path.parent or (root / "__init__.py").exists()):
                 module, root = f"{root.name}.{module}", root.parent
-        self._recipe = self._bundle({module: path}, [path.parent, root, self._folder]) | {
-            "target": (module, name)
-        }
-        return name
+        self._recipe["target"] = module, name
+        return name, {module: path}, [path.parent, root, self._folder]
 
-    def _take_callable(self, target: Callable[..., Any], source: str) -> str:
+    def _take_callable(self, target: Callable[..., Any], source: str) -> _Code:
         from .callables import Survey, dumps, is_own
 
         inner = getattr(target, "func", target)
@@ -120,23 +130,15 @@ class FunctionModel(BlackBox):
         paths |= {
             name: path for wanted in sorted(survey.imports) for name, path in shipping.locate(wanted, roots)
         }
-        self._recipe = self._bundle(paths, roots) | {"pickle": pickled}
-        return survey.digest
+        self._recipe["pickle"] = pickled
+        return survey.digest, paths, roots
 
-    def _bundle(self, entries: dict[str, Path], roots: list[Path]) -> dict[str, Any]:
+    def _bundle(self, entries: dict[str, Path], roots: list[Path]) -> None:
         roots = list(dict.fromkeys(roots))
-        modules = {
-            # Shipped as UTF-8, so a declaration of another encoding is disarmed.
-            name: (
-                shipping.relative(path, self._folder),
-                re.sub(r"\A((?:.*\n)?\s*#.*)coding", r"\1", text).encode(),
-            )
+        self._recipe["roots"] = [shipping.relative(root, self._folder) for root in roots]
+        self._recipe["modules"] = {
+            name: (shipping.relative(path, self._folder), _ENCODING_LINE.sub(r"\1", text).encode())
             for name, (path, text) in shipping.own_modules(entries, roots).items()
-        }
-        return {
-            "modules": modules,
-            "roots": [shipping.relative(root, self._folder) for root in roots],
-            "path": [os.path.abspath(path) for path in sys.path],
         }
 
     def _prepare(self, scratch: Path) -> dict[str, Any]:

@@ -128,7 +128,8 @@ class Collector:
     def add_block(self, rows: Sequence[int], returned: Mapping[str, Any]) -> bool:
         """Add many runs at once, unless something in the result is amiss."""
         fits = all(
-            np.shape(returned.get(name)) == (len(rows), *sums.shape[1:]) for name, sums in self._sums.items()
+            np.shape(returned.get(name, "")) == (len(rows), *sums.shape[1:])
+            for name, sums in self._sums.items()
         )
         clocks = [
             value for name, value in returned.items() if name.lower() in TIME_NAMES and name not in self._sums

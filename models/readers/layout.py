@@ -26,13 +26,27 @@ def is_value(cell: str) -> bool:
 
 def is_comment(cells: Sequence[str]) -> bool:
     first = cells[0].strip()
-    return first.startswith("#") and not is_missing(first)
+    return first.startswith(("#", "```")) and not is_missing(first)
 
 
 def is_note(cells: Sequence[str]) -> bool:
     """A sentence alone on its row, such as the source below a table."""
     return (
         _filled(cells) == 1 and bool(re.match(r"[^\d\s].*[\s:]", cells[0].strip())) and not is_value(cells[0])
+    )
+
+
+def is_summary(label: str) -> bool:
+    """Whether a row's label is that of a spreadsheet's closing totals or means."""
+    return fold(label).rstrip(":") in (
+        "total",
+        "totals",
+        "grandtotal",
+        "sum",
+        "mean",
+        "average",
+        "median",
+        "sd",
     )
 
 
@@ -55,6 +69,7 @@ def find_header(sample: Sequence[Row], expect: Collection[str]) -> tuple[int, li
     """
     body = _first_data_row(sample)
     width = median_low([_filled(cells) for _, cells in sample[body or 0 :]])
+    widest = max(len(cells) for _, cells in sample[body or 0 :] if not is_comment(cells))
     candidates: list[tuple[tuple[int, ...], int, list[str]]] = []
     for position, (_, cells) in enumerate(sample if body is None else sample[: body + 1]):
         if comment := is_comment(cells):
@@ -66,7 +81,7 @@ def find_header(sample: Sequence[Row], expect: Collection[str]) -> tuple[int, li
         if not names or (width > 1 and _filled(cells) + index < 2) or (comment and _filled(cells) < width):
             continue
         lowest = -position if body is None else position
-        rank = (mentions(cells, expect), position != body, not comment, names + index, lowest)
+        rank = (mentions(cells, expect), position != body, not comment, min(names + index, widest), lowest)
         candidates.append((rank, position, cells))
     return max(candidates)[1:] if candidates else None
 

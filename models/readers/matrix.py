@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base import Floats
 from ..errors import InputError
+from .layout import is_summary
 from .numbers import is_missing, looks_numeric
 
 if TYPE_CHECKING:
@@ -20,13 +21,15 @@ def matrix_of(table: "Table") -> Floats:
     has_top, has_left = _are_text(top[1:]), _are_text(left[1:])
     if len(top) > 1 and len(left) > 1 and not looks_numeric(top[0]):
         # Labels can be numbers, such as ages. Then the corner and the shape give them away.
-        square = len(top) == len(left)
-        has_top = has_top or not top[0] or (square and _count_up(top[1:]))
-        has_left = has_left or not top[0] or (square and _count_up(left[1:]))
+        square, same = len(top) == len(left), top[1:] == left[1:]
+        has_top = has_top or ((square or not top[0]) and _count_up(top[1:], same))
+        has_left = has_left or ((square or not top[0]) and _count_up(left[1:], same))
     if not has_top and len(left) == len(top) - has_left + 1 > 2:
         has_top = _count_up(top[has_left:])
     if not has_left and len(top) == len(left) - has_top + 1 > 2:
-        has_left = _count_up(left[has_top:]) or (has_top and not top[-1])
+        has_left = _count_up(left[has_top:])
+    if (has_left and is_summary(left[-1])) or (has_top and is_summary(top[-1])):
+        raise InputError(f"{table.source}: the last row or column is a summary, not a group. Remove it.")
     if has_top and has_left:
         across, down = top[1:] if top[-1] else top[:-1], left[1:]
         if across != down and sorted(across) == sorted(down):
@@ -50,10 +53,9 @@ def _are_text(cells: list[str]) -> bool:
     return 2 * sum(not looks_numeric(cell) for cell in present) > len(present)
 
 
-def _count_up(cells: list[str]) -> bool:
+def _count_up(cells: list[str], from_anywhere: bool = False) -> bool:
     """Whether these are rising whole numbers from 0 or 1, as positions and ages are."""
-    return (
-        all(cell.isdecimal() for cell in cells)
-        and int(cells[0]) <= 1
-        and all(np.diff(list(map(int, cells))) > 0)
-    )
+    if not cells or not all(cell.isdecimal() for cell in cells):
+        return False
+    numbers = np.array([float(cell) for cell in cells])
+    return bool((from_anywhere or numbers[0] <= 1) and (np.diff(numbers) > 0).all())

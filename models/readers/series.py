@@ -42,7 +42,7 @@ def read_series(
         raise table.error(row, clock, "gives no time. Fill it in or remove the row.")
     order = np.argsort(days, kind="stable")
     for position in np.flatnonzero(np.diff(days[order]) == 0)[:1]:
-        raise table.error(order[position + 1], clock, "appears twice. Keep one row for each time.")
+        raise table.error(int(order[position + 1]), clock, "appears twice. Keep one row for each time.")
     if columns is None:
         clocks = {clock, *(table.find(name) for name in DAY_COLUMNS if dated)}
         columns = [name for name in table.columns if name not in clocks and table.is_numeric(name)]

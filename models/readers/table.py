@@ -286,7 +286,7 @@ def _body(rows: Iterable[Row], names: list[str], source: str, aligned: bool) -> 
     width = len(names)
     notes: list[Row] = []
     for line, cells in rows:
-        if ("#" in cells[0] and layout.is_comment(cells)) or cells == names:
+        if layout.is_comment(cells) or cells == names:
             continue
         if len(cells) > width and "".join(cells[width:]).strip():
             raise InputError(

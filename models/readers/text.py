@@ -7,12 +7,15 @@ from pathlib import Path
 from .. import limits
 from ..errors import InputError, suggest
 
-MINUS_SIGNS = "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"
+_MINUS_SIGNS = "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"
 """What word processors and PDFs put in place of a hyphen-minus."""
-ODD_SPACES = "\u00a0\u2002\u2003\u2007\u2009\u200a\u202f\u3000"
+_ODD_SPACES = "\u00a0\u2002\u2003\u2007\u2009\u200a\u202f\u3000"
 INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
+_FULL_WIDTH = "０１２３４５６７８９．＋"
 PLAIN_SIGNS = str.maketrans(
-    MINUS_SIGNS + ODD_SPACES, "-" * len(MINUS_SIGNS) + " " * len(ODD_SPACES), INVISIBLE
+    _MINUS_SIGNS + _ODD_SPACES + _FULL_WIDTH,
+    "-" * len(_MINUS_SIGNS) + " " * len(_ODD_SPACES) + "0123456789.+",
+    INVISIBLE,
 )
 """For `str.translate`, on numbers and syntax but never on labels."""
 
