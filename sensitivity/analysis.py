@@ -27,7 +27,7 @@ class OutputAnalysis:
     convergence: xr.Dataset | None
     findings: list[Finding]
     half_width: float
-    """The largest of any interval: 0 where there is none to narrow, infinite where samples are too few."""
+    """The largest of any interval: 0 where there is none to narrow, and 1 where samples are too few for one."""
 
 
 @dataclass
@@ -180,7 +180,7 @@ class Analysis:
             indices = indices.assign({key: ("parameter", values) for key, values in overall.items()})
         half_width = float(half_widths(self._method, estimates).max())
         if self._reason == Undefined.TOO_FEW_SAMPLES:
-            half_width = np.inf
+            half_width = 1.0
         history = (
             None
             if empty[collected.widest_column]

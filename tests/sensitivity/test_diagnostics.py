@@ -88,7 +88,7 @@ def test_solver_error_is_weighed_against_the_spread(error, warned):
 def test_too_few_samples(method, samples):
     result = study(linear, cube(3), method=method, samples=samples)
     assert result.indices.undefined == Undefined.TOO_FEW_SAMPLES and ranking(result).isnull().all()
-    assert "too_few_samples" in result.found and result.half_width == np.inf
+    assert "too_few_samples" in result.found and result.half_width == 1
 
 
 def test_prcc_drops_failed_rows_and_says_where_they_lie():
