@@ -145,15 +145,17 @@ class PrccEstimator(Estimator):
 
     def diagnose(self, output: str, estimates: Estimates, times: Floats | None) -> list[Finding]:
         found, turns, unexplained = [], estimates["_turns"] == 1, estimates["_unexplained"]
-        if names := self._named(turns.any(axis=0)):
-            message = (
-                f"The effect of {listed(names)} on {output} is not monotone{when(times, turns.any(axis=1))}: "
-                "the output both rises and falls, which PRCC understates or misses. Use the Sobol method."
-            )
-            found.append(Finding("non_monotone", "warning", message, output, names))
         adjusted = unexplained * (self.samples - 1) / self.regression.freedom
         poor = (adjusted > _POOR_FIT) & ~turns.any(axis=1)
-        if poor.any():
+        if names := self._named(turns.any(axis=0)):
+            also = f" The ranks also fit poorly{when(times, poor)}." if poor.any() else ""
+            message = (
+                f"The effect of {listed(names)} on {output} is not monotone{when(times, turns.any(axis=1))}: "
+                f"the output both rises and falls, which PRCC understates or misses.{also} "
+                "Use the Sobol method."
+            )
+            found.append(Finding("non_monotone", "warning", message, output, names))
+        elif poor.any():
             names = self._named((estimates["_scatters"][poor] == 1).any(axis=0))
             suspects = f" Its scatter changes with {listed(names)}." if names else ""
             message = (

@@ -132,3 +132,10 @@ def test_monotone_models_raise_no_alarm(samples):
 
     results = [study(monotone, cube(8, 0.1, 1), samples=samples, seed=seed) for seed in range(20)]
     assert sum("non_monotone" in result.found for result in results) <= 1
+
+
+def test_a_series_gets_one_warning_about_its_shape():
+    result = study(lambda x: np.column_stack([x[:, 0] ** 2, x[:, 0] * x[:, 1]]), cube(2, -1, 1))
+    assert [finding.kind for finding in result.findings] == ["non_monotone"]
+    assert "monotone at t = 0:" in result.findings[0].message
+    assert "poorly at t = 1." in result.findings[0].message
