@@ -27,7 +27,7 @@ class OutputAnalysis:
     convergence: xr.Dataset | None
     findings: list[Finding]
     half_width: float
-    """The largest of any interval: 0 where there is none to narrow, and 1 where samples are too few for one."""
+    """The largest of any interval; 0 with none to narrow, and 1 where samples are too few for one."""
 
 
 @dataclass
