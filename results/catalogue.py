@@ -16,9 +16,8 @@ from .reading import Names, Source, as_finished, listed
 from .store import ForeignZarrError, Store
 
 _DEPTH = 3
-_COLUMNS = (
-    ["store", "model", "method", "samples", "seed", "state", "runs", "done", "failed", "warnings", "created", "parameters", "outputs"]
-)
+_COUNTS = ("samples", "seed", "runs", "done", "failed", "warnings")
+_COLUMNS = ("store", "model", "method", "state", *_COUNTS, "created", "parameters", "outputs")
 _FILTERS = {
     "model": "model",
     "method": "method",
@@ -47,8 +46,7 @@ def list_stores(folder: Location = ".", filters: Mapping[str, str | None] | None
         if row and all(_matches(row.get(_FILTERS[name], ""), pattern) for name, pattern in wanted.items()):
             row = {name: ", ".join(each) if isinstance(each, list) else each for name, each in row.items()}
             rows.append({"store": key.rstrip("/") or "."} | row)
-    counts = ("samples", "seed", "runs", "done", "failed", "warnings")
-    return pd.DataFrame(rows, columns=_COLUMNS, dtype=object).astype(dict.fromkeys(counts, "Int64"))
+    return pd.DataFrame(rows, columns=list(_COLUMNS), dtype=object).astype(dict.fromkeys(_COUNTS, "Int64"))
 
 
 def _zarr_roots(files: Files, key: str, depth: int) -> Iterator[str]:
@@ -137,10 +135,10 @@ def _compared(label: str, store: Store, output: str, time: indices.When, index: 
     dataset = found.dataset
     ends = {"value": index, "low": f"{index}_low", "high": f"{index}_high"}
     table = pd.DataFrame(
-        {"output": output, "store": label, "parameter": dataset["parameter"].data}
+        {"output": output, "store": label, "parameter": dataset["parameter"].values}
         | {"time": found.time if isinstance(found.time, float) else np.nan, "index": index}
-        | {column: dataset[name].data if name in dataset else np.nan for column, name in ends.items()}
+        | {column: dataset[name].values if name in dataset else np.nan for column, name in ends.items()}
     )
     table["rank"] = table["value"].abs().rank(method="min", ascending=False).astype("Int64")
-    table["significant"] = indices.significance(dataset, index).data
+    table["significant"] = indices.significance(dataset, index).values
     return table.iloc[found.order(index)]

@@ -94,7 +94,7 @@ class Hierarchy:
         """Write a dataset's chunks. Readers see nothing until its arrays are committed."""
         arrays, chunks = [], []
         for name, variable in dataset.variables.items():
-            values, dims = np.asarray(variable.data), tuple(map(str, variable.dims))
+            values, dims = variable.values, tuple(map(str, variable.dims))
             data_type = "string" if values.dtype.kind in "OUT" else values.dtype.name
             sizes = [max(size, 1) for size in values.shape]
             if "time" in dims:

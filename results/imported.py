@@ -62,7 +62,8 @@ def analyze(
         result = as_store(source)
         if outputs or inputs or (store is not None and files_at(store).location != result.location):
             raise InputError(
-                f"{result.location} is a store, and is analysed in place. Leave out -o, --outputs and --inputs."
+                f"{result.location} is a store: it is analysed in place. "
+                "Leave out -o, --outputs and --inputs."
             )
         if not (named or indices or max_failed is not None):
             raise InputError(f"{result.location} is a store. Name a summary or indices to add to it.")

@@ -98,7 +98,7 @@ def flag_names(flags: xr.Variable) -> np.ndarray:
     """The reason that each `undefined` flag stands for; empty where the indices are defined."""
     meanings = dict(zip(flags.attrs["flag_values"], flags.attrs["flag_meanings"].split(), strict=True))
     names = np.array([meanings.get(flag, "") if flag else "" for flag in range(256)], object)
-    return np.asarray(names[flags.data], object)
+    return np.asarray(names[flags.values], object)
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Snapshot:
 
     def order(self, index: str) -> np.ndarray:
         """The positions of the parameters from the largest index down, undefined ones last."""
-        return np.argsort(-np.abs(self.dataset.variables[index].data), kind="stable")
+        return np.argsort(-np.abs(self.dataset.variables[index].values), kind="stable")
 
 
 def snapshot(store: Store, output: str, time: When = None, *, pairs: bool = False) -> Snapshot:

@@ -127,7 +127,7 @@ def _tidy(output: str, dataset: xr.Dataset, dims: Sequence[str]) -> pd.DataFrame
     sizes = {dim: dataset.sizes[dim] for dim in dims if dim in dataset.sizes}
     columns: dict[Any, Any] = {"output": output} | dict.fromkeys(dims, np.nan)
     for name, variable in dataset.variables.items():
-        columns[name] = np.asarray(variable.set_dims(sizes).data).ravel()
+        columns[name] = np.asarray(variable.set_dims(sizes).values).ravel()
     return pd.DataFrame(columns)
 
 
@@ -216,14 +216,14 @@ def _uncertainty(store: Store, filters: _Filters) -> pd.DataFrame:
         rows = matching(store, sampled_rows(store), filters.where)
     for output in _timed_outputs(store, filters):
         stored = store.tree.dataset(f"uncertainty/{output}", time=positions)
-        thresholds = stored["threshold"].data.tolist() if "threshold" in stored else []
+        thresholds = stored["threshold"].values.tolist() if "threshold" in stored else []
         columns: dict[str, Any] = {
             "output": output,
-            "time": stored["time"].data if "time" in stored else np.nan,
+            "time": stored["time"].values if "time" in stored else np.nan,
         }
         if rows is None:
             found = [stored["mean"], stored["sd"], *stored["quantiles"].sel(quantile=levels)]
-            values = [np.atleast_1d(each.data) for each in (*found, *stored.get("exceedance", ()))]
+            values = [np.atleast_1d(each.values) for each in (*found, *stored.get("exceedance", ()))]
         else:
             values = list(spread_of(store, output, rows, positions, levels, thresholds))
         names = [

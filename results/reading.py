@@ -18,9 +18,7 @@ Names = str | Sequence[str] | None
 def open_store(location: Location) -> xr.DataTree:
     """The whole store as xarray sees it. Values are read when they are used."""
     store = Store.open(location)
-    # fsspec would otherwise serve a remembered listing to a store that is still being written.
-    options = {"storage_options": {"use_listings_cache": False}} if "://" in store.location else {}
-    tree = xr.open_datatree(store.location, engine="zarr", consolidated=True, chunks=None, **options)
+    tree = xr.open_datatree(store.location, engine="zarr", consolidated=True, chunks=None)
     tree.encoding["source"] = store.location
     return tree
 

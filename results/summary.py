@@ -87,13 +87,13 @@ def _output(store: Store, name: str) -> OutputSummary:
     dataset, ranking = found.dataset, indices.chosen_index(store, None)
     shown = [index for index in indices.index_names(store) if index in dataset]
     values = {
-        str(key): variable.set_dims({"parameter": dataset.sizes["parameter"]}).data
+        str(key): variable.set_dims({"parameter": dataset.sizes["parameter"]}).values
         for key, variable in dataset.variables.items()
         if key not in ("parameter", "undefined")
     }
-    significant, rows, columns = indices.significance(dataset, ranking).data, [], []
+    significant, rows, columns = indices.significance(dataset, ranking).values, [], []
     for position in [] if found.reason else found.order(ranking):
-        parameter = dataset.variables["parameter"].data[position]
+        parameter = dataset.variables["parameter"].values[position]
         own = {key: float(each[position]) for key, each in values.items()}
         cells = _cells(own, shown, METHODS[store.plan.method].relative)
         symbol, columns = store.attrs["labels"].get(parameter, parameter), [title for title, _ in cells]
@@ -153,9 +153,11 @@ def _spread(store: Store, name: str) -> str:
     if dataset["mean"].isnull().all():
         return ""
     if "time" in dataset.sizes:
-        dataset = dataset.isel(time=int(dataset["sd"].fillna(-1).data.argmax()))
+        dataset = dataset.isel(time=int(dataset["sd"].fillna(-1).values.argmax()))
         at = f"At t = {dataset['time'].item():g}: "
-    quantiles = dict(zip(dataset["quantile"].data.tolist(), dataset["quantiles"].data.tolist(), strict=True))
+    quantiles = dict(
+        zip(dataset["quantile"].values.tolist(), dataset["quantiles"].values.tolist(), strict=True)
+    )
     parts = [f"{'mean' if at else 'Mean'} {dataset['mean'].item():.4g}, sd {dataset['sd'].item():.3g}"]
     if 0.5 in quantiles:
         parts.append(f"median {quantiles[0.5]:.4g}")

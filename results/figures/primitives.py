@@ -77,8 +77,8 @@ def surface(
     low, high = (float(values.min()), float(values.max())) if values.count() else (0.0, 0.0)
     signed = low < -1e-6 * high and high > -1e-6 * low and low < 0 < high
     mesh = axes.pcolormesh(
-        _edges(x, axes.get_xscale()),
-        _edges(y, axes.get_yscale()),
+        cell_edges(x, axes.get_xscale()),
+        cell_edges(y, axes.get_yscale()),
         values,
         cmap=colour_map(signed),
         norm=CenteredNorm() if signed else None,
@@ -104,7 +104,7 @@ def surface(
     return mesh
 
 
-def _edges(centres: np.ndarray, scale: str) -> np.ndarray:
+def cell_edges(centres: np.ndarray, scale: str = "linear") -> np.ndarray:
     """The borders of cells around these centres, halfway between them on the axis's own scale."""
     places = np.log(centres) if scale == "log" else centres.astype(float)
     steps = np.diff(places) if len(places) > 1 else np.ones(1)
@@ -113,5 +113,6 @@ def _edges(centres: np.ndarray, scale: str) -> np.ndarray:
 
 
 def _label_axes(axes: Axes, xlabel: str, ylabel: str) -> None:
-    axes.set_xlabel(symbol(xlabel), fontsize=NORMAL)
-    axes.set_ylabel(symbol(ylabel), fontsize=NORMAL)
+    for axis, text in ((axes.xaxis, xlabel), (axes.yaxis, ylabel)):
+        if text:
+            axis.set_label_text(symbol(text), fontsize=NORMAL)

@@ -65,7 +65,8 @@ def framed(
 ) -> tuple[Figure, Axes]:
     """A figure around one Axes, all in inches. It draws three times faster than an automatic layout."""
     across, up = left + width + right, bottom + height + top
-    figure = Figure(figsize=(across, up), dpi=DPI, layout="none")
+    figure = Figure(figsize=(across, up), dpi=DPI)
+    figure.set_layout_engine("none")
     return figure, tidy(figure.add_axes((left / across, bottom / up, width / across, height / up)))
 
 

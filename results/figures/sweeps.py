@@ -1,0 +1,85 @@
+"""A grid study as curves, or as a heatmap with contours."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...models.base import Floats
+from ...models.errors import InputError
+from ..expressions import text_categories
+from ..store import Store
+from . import style
+from .choice import Choice, label, output_label, output_values, scale_input
+from .primitives import curves, surface
+
+_CURVES = 7
+
+
+def grid_curves(store: Store, choice: Choice) -> Figure:
+    """Against the first parameter, a curve for some values of the second. A series is drawn against time."""
+    names, levels, values, when = _grid(store, choice)
+    figure, (axes,) = style.panels(size=(7.2 if len(names) > 1 else 6.4, 4.0))
+    if len(names) == 1:
+        lines = {"": values}
+    else:
+        picks = np.unique(np.linspace(0, len(levels[1]) - 1, _CURVES).round().astype(int))
+        categories = text_categories(store.input_array(names[1]))
+        texts = [str(categories[int(x)]) if categories else f"{x:.4g}" for x in levels[1]]
+        texts = texts if len(set(texts)) == len(texts) else [f"{x:.10g}" for x in levels[1]]
+        lines = {texts[at]: values[:, at] for at in picks}
+    coded = names[0] != "time" and store.plan.vary[names[0]].coded
+    marks = {"marker": "o", "markersize": 4} if len(levels[0]) <= 12 else {}
+    curves(axes, levels[0], lines, **marks, **({"linestyle": ":"} if coded else {}))
+    if legend := axes.get_legend():
+        legend.set_title(label(store, names[1]))
+        legend.set_loc("center left")
+        legend.set_bbox_to_anchor((1.01, 0.5))
+    if choice.level is not None:
+        axes.axhline(choice.level, color=style.INK, linewidth=1, linestyle="--")
+    _name_axes(store, axes, names[:1])
+    axes.set_ylabel(output_label(store, choice.output, unit=True))
+    style.set_title(axes, output_label(store, choice.output) + when)
+    return figure
+
+
+def grid_heatmap(store: Store, choice: Choice) -> Figure:
+    names, levels, values, when = _grid(store, choice)
+    if len(names) < 2:
+        raise InputError("A heatmap needs two swept parameters, or one and a series. Plot grid_curves.")
+    figure, (axes,) = style.panels(size=(6.2, 4.7))
+    _name_axes(store, axes, names)
+    ordered = not any(name != "time" and store.plan.vary[name].coded for name in names)
+    zlabel = store.all_outputs[choice.output].label
+    surface(axes, levels[0], levels[1], values.T, level=choice.level, contours=ordered, zlabel=zlabel)
+    style.set_title(axes, output_label(store, choice.output, unit=True) + when)
+    return figure
+
+
+def _grid(store: Store, choice: Choice) -> tuple[list[str], list[Floats], Floats, str]:
+    """The names and rising values of one or two axes, and the output on them. Time can be the first."""
+    if store.plan.method != "grid":
+        raise InputError(f"{store.location} is not a grid study. Plot its tornado or its scatter instead.")
+    names = store.input_names
+    for name in choice.parameters:
+        store.input_array(name)
+    names = list(dict.fromkeys([*choice.parameters, *names]))
+    found = [np.unique(store.input_array(name).read(store.files), return_inverse=True) for name in names]
+    levels, places = [each[0] for each in found], tuple(each[1] for each in found)
+    array, times = store.output_array(choice.output), store.times
+    if "time" in array.dims and times is not None and len(names) == 1 and choice.time is None:
+        values = np.full((len(levels[0]), len(times)), np.nan)
+        values[places] = array.read(store.files)
+        return ["time", *names], [times, *levels], values.T, ""
+    values = np.full([len(each) for each in levels], np.nan)
+    values[places], when = output_values(store, choice, np.arange(store.runs))
+    return names, levels, values, when
+
+
+def _name_axes(store: Store, axes: Axes, names: list[str]) -> None:
+    for name, axis in zip(names, (axes.xaxis, axes.yaxis), strict=False):
+        if name == "time":
+            axis.set_label_text("Time")
+        else:
+            attrs = store.input_array(name).attrs
+            axis.set_label_text(style.axis_label(attrs["label"], attrs["unit"]))
+            scale_input(store, name, axis)
