@@ -7,6 +7,8 @@ import functools
 import hashlib
 import io
 import pickle
+import pkgutil
+import random
 import sys
 import sysconfig
 import threading
@@ -22,6 +24,11 @@ _STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib"))
 _CACHED = type(functools.cache(len))
 # What Python adds to a class by itself, and what moves when lines above the class do.
 _BOOKKEEPING = {"_abc_impl", "__slotnames__", "__dict__", "__weakref__", "__firstlineno__", "__module__"}
+# The global generators, which SciPy's distributions hold too, are seeded for each run and must not be copied.
+_SHARED_GENERATORS = {
+    id(vars(sys.modules[module])[name]): f"{module}:{name}"
+    for module, name in ((random.__name__, "_inst"), (np.random.mtrand.__name__, "_rand"))
+}
 _registry = threading.Lock()
 
 
@@ -55,6 +62,8 @@ class Survey:
     def _hash(self, value: Any) -> bytes:
         if value is None or type(value) in (bool, int, float, complex, str):
             return repr(value).encode() + b";"
+        if id(value) in _SHARED_GENERATORS:
+            return b"generator"
         if id(value) not in self._seen:
             # The value is kept so that its id is not reused. The first entry ends a cycle.
             self._seen[id(value)] = value, b"cycle"
@@ -146,6 +155,8 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
+        if id(obj) in _SHARED_GENERATORS:
+            return pkgutil.resolve_name, (_SHARED_GENERATORS[id(obj)],)
         # A cached function pickles as its name, which means nothing outside the script that defines it.
         if isinstance(obj, _CACHED) and is_own(sys.modules.get(obj.__module__)):
             return _cached, (obj.__wrapped__, obj.cache_parameters())

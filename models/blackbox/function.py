@@ -77,7 +77,9 @@ class FunctionModel(BlackBox):
         self.any_parameter = any(each["kind"] == "VAR_KEYWORD" for each in arguments)
         self._takes_seed = any(each["name"] == "seed" for each in named)
         self._whole = {each["name"] for each in named if each["whole"]}
-        self.parameters = {each["name"]: _parameter(each) for each in named if each["name"] != "seed"}
+        self._takes_times = times is not None and any(each["name"] == "times" for each in named)
+        supplied = ("seed", "times") if self._takes_times else ("seed",)
+        self.parameters = {each["name"]: _parameter(each) for each in named if each["name"] not in supplied}
 
     def _describe(self, source: str) -> dict[str, Any]:
         try:
@@ -177,6 +179,8 @@ class FunctionModel(BlackBox):
         varied, fixed = split_values(values, len(seeds))
         if self._takes_seed and "seed" not in values:
             varied["seed"] = seeds
+        if self._takes_times:
+            fixed["times"] = self.times
         fixed = {
             name: self._typed(name, value)
             for name, value in fixed.items()

@@ -25,6 +25,7 @@ from .program_results import read_result
 
 _PLACEHOLDER = re.compile(r"\{\{([^\W\d]\w*)\}\}|(?<!\$)\{([^\W\d]\w*)\}")
 """`{name}`, or `{{name}}` for those very characters. Other braces, as in JSON or R, are plain text."""
+_FILE_ABSENT = re.compile("no such file|cannot open|no module named", re.I)
 _BUILT_IN = ("seed", "python")
 
 
@@ -162,7 +163,10 @@ class ProgramModel(BlackBox):
             if code != 0:
                 # Windows reports a crash as a large code, not as a signal.
                 status = Status.CRASH if code < 0 or code >= 2**31 else Status.ERROR
-                return Failure(status, f"the program {describe_exit(code)}{_tail(stderr) or _tail(stdout)}")
+                said = _tail(stderr) or _tail(stdout)
+                if _FILE_ABSENT.search(said):
+                    said += ". A run's folder holds only the files in the command and in program.files."
+                return Failure(status, f"the program {describe_exit(code)}{said}")
             return self._result(folder / self.settings.result if self.settings.result else stdout, stderr)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)

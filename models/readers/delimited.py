@@ -1,9 +1,10 @@
 """The rows of CSV and its relatives, whichever sign separates their cells."""
 
 import csv
+import io
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 from ..errors import InputError
 from .layout import SAMPLE_ROWS, Row, is_comment, is_value
@@ -41,19 +42,28 @@ def _delimiter(text: str, source: str) -> str:
 
 
 def _rows(text: str, delimiter: str, source: str, strict: bool) -> Iterator[Row]:
-    lines = _lines(text)
+    lines = chain.from_iterable(_blocks(text))
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     elif delimiter != "\t" and re.search(rf'" +[{delimiter}\n]', text[:_SAMPLE_CHARACTERS]):
         padding = re.compile(rf'(?<=[^{delimiter} ]") +(?=[{delimiter}\n])')
         lines = (padding.sub("", line) for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     line = 1
     try:
-        for cells in reader:
+        for content in lines:
+            if '"' in content or delimiter == " ":
+                # A quoted cell may go on over the next lines. Plain lines split faster without the module.
+                comment = content.startswith("#") and is_comment(content.split(delimiter))
+                rest = chain([content], () if comment else lines)
+                reader = csv.reader(
+                    rest, delimiter=delimiter, skipinitialspace=True, strict=strict and not comment
+                )
+                cells, length = next(reader), reader.line_num
+            else:
+                cells, length = content.rstrip("\n").split(delimiter), 1
             if cells and (cells[0].strip() or "".join(cells).strip()):
                 yield line, cells
-            line = reader.line_num + 1
+            line += length
     except csv.Error as error:
         if "field limit" in str(error):
             problem = f"a cell is longer than {csv.field_size_limit():,} characters. Is a quote left open?"
@@ -64,10 +74,10 @@ def _rows(text: str, delimiter: str, source: str, strict: bool) -> Iterator[Row]
         raise InputError(f"{source}, line {line}: {problem}") from None
 
 
-def _lines(text: str) -> Iterator[str]:
-    """One at a time: StringIO would copy the text at four bytes a character."""
+def _blocks(text: str) -> Iterator[io.StringIO]:
+    """Whole lines, a block at a time: StringIO holds four bytes a character."""
     start = 0
     while start < len(text):
-        end = text.find("\n", start) + 1 or len(text)
-        yield text[start:end]
+        end = text.find("\n", start + _SAMPLE_CHARACTERS) + 1 or len(text)
+        yield io.StringIO(text[start:end])
         start = end

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 def matrix_of(table: "Table") -> Floats:
     """The numbers of a table that was read with no header."""
     cells = {column: texts for column in table.columns if any(texts := table.texts(column))}
-    columns = list(cells)
+    if not (columns := list(cells)):
+        raise InputError(f"{table.source}: the table is empty.")
     top, left = [texts[0] for texts in cells.values()], cells[columns[0]]
     has_top, has_left = _are_text(top[1:]), _are_text(left[1:])
     if len(top) > 1 and len(left) > 1 and not looks_numeric(top[0]):
@@ -36,7 +37,7 @@ def matrix_of(table: "Table") -> Floats:
             raise InputError(
                 f"{table.source}: rows and columns list the groups in different orders. Use one."
             )
-    if has_top and len(left) == 1:
+    if len(left) == has_top or len(top) == has_left:
         raise InputError(f"{table.source}: the matrix has labels but no numbers.")
     table = table.only(range(has_top, len(table)))
     matrix = np.column_stack([table.numbers(column) for column in columns[has_left:]])

@@ -101,6 +101,8 @@ def parse_numbers(
 
 def _decimal_mark(column: str, table_marks: Callable[[], dict[str, bool]], points_usual: bool) -> str:
     """The column's own cells decide, then the rest of the table. 1,234 is never a thousand without proof."""
+    if "," not in column and ("." not in column or _ONLY_DECIMAL["."].search(column)):
+        return "."
     marks = shown_marks([column])
     if len(marks) == 2:
         return "."

@@ -255,9 +255,9 @@ def _assemble(
     if not header:
         sample = sample[layout.first_row(sample) :]
         width = max(len(cells) for _, cells in sample if not layout.is_comment(cells))
-        names = [str(n + 1) for n in range(width)]
+        names, repeat = [str(n + 1) for n in range(width)], None
     elif found := layout.find_header(sample, expect):
-        sample, names = sample[found[0] + 1 :], found[1]
+        sample, names, repeat = sample[found[0] + 1 :], found[1], found[1]
         full = [cells for _, cells in sample if len(cells) > 1 and not layout.is_comment(cells)]
         longer = all(len(cells) == len(names) + 1 for cells in full) and any(
             cells[-1].strip() for cells in full
@@ -269,7 +269,7 @@ def _assemble(
             f"{source}, line {sample[layout.first_row(sample)][0]}: no header names the columns. "
             "Add a line with one name for each column above the values."
         )
-    body = _body(chain(sample, rows), names, source, aligned=header and delimiter == " ")
+    body = _body(chain(sample, rows), len(names), repeat, source, aligned=header and delimiter == " ")
     lines: list[int] = []
     pieces: list[list[str]] = [[] for _ in names]
     while chunk := list(islice(body, max(_CHUNK_CELLS // len(names), 50))):
@@ -281,12 +281,13 @@ def _assemble(
     return Table(source, names, ["\n".join(pieces.pop(0)) for _ in names], lines, options, delimiter)
 
 
-def _body(rows: Iterable[Row], names: list[str], source: str, aligned: bool) -> Iterator[Row]:
+def _body(
+    rows: Iterable[Row], width: int, header: list[str] | None, source: str, aligned: bool
+) -> Iterator[Row]:
     """The rows at the header's width, without comments, repeats of the header, and notes at the end."""
-    width = len(names)
     notes: list[Row] = []
     for line, cells in rows:
-        if layout.is_comment(cells) or cells == names:
+        if cells == header or (("#" in cells[0] or "`" in cells[0]) and layout.is_comment(cells)):
             continue
         if len(cells) > width and "".join(cells[width:]).strip():
             raise InputError(

@@ -1,6 +1,7 @@
 import functools
 import os
 import pickle
+import random
 import shutil
 import subprocess
 import sys
@@ -174,6 +175,12 @@ def test_times_of_a_series(tmp_path, result, given, times):
     assert [(each.name, each.series) for each in model.outputs.values()] == [("y", True)]
 
 
+def test_a_times_argument_gets_the_studys_times_afresh(tmp_path):
+    model = load(tmp_path, "def f(x, times):\n    times *= x\n    return times", [0, 5])
+    assert list(model.parameters) == ["x"]
+    np.testing.assert_array_equal(model.evaluate({"x": X}, 4, ["y"]).outputs["y"], np.outer(X, [0, 5]))
+
+
 def test_a_run_at_other_times_fails(tmp_path):
     model = load(tmp_path, "def f(x): return {'time': [0, 1 + (x == 4)], 'I': [x, x]}")
     assert model.evaluate({"x": X}, 4, ["I"]).status.tolist() == [1, 1, 1, Status.WRONG_SHAPE]
@@ -298,6 +305,18 @@ def test_a_callable_from_a_script_with_no_guard(tmp_path):
     shutil.rmtree(folder)
     model = pickle.loads((tmp_path / "model.pickle").read_bytes())
     np.testing.assert_array_equal(model.evaluate({"x": X}, 4, ["y"]).outputs["y"], (X + 1) * 5 * 2 + 0.5)
+
+
+def test_global_generators_that_a_callable_holds_are_seeded_by_run(tmp_path):
+    draw, noise = random.random, np.random.standard_normal
+    first = FunctionModel(lambda x: draw() + noise(), tmp_path, {}, None, "s")
+    seeds = run_seeds(0, 0, 4, 0).tolist()
+    expected = [
+        random.Random(seed).random() + np.random.RandomState(seed).standard_normal() for seed in seeds
+    ]
+    assert first.evaluate({"x": X}, 4, ["y"]).outputs["y"].tolist() == expected
+    draw(), noise()
+    assert FunctionModel(lambda x: draw() + noise(), tmp_path, {}, None, "s").fingerprint == first.fingerprint
 
 
 def test_a_vectorised_partial_gets_the_whole_batch(tmp_path):

@@ -67,6 +67,12 @@ def test_template_result_file_and_shipped_files_in_a_fresh_folder(tmp_path):
     assert model.evaluate(values, 2, ["I"]).outputs["I"].tolist() == [[0, 10, 20], [0, 20, 40]]
 
 
+def test_an_unlisted_file_is_explained(tmp_path):
+    (tmp_path / "k.txt").write_text("1")
+    with pytest.raises(InputError, match=r"k\.txt.*program\.files"):
+        load(tmp_path, "open('k.txt')", "{x}").discover({"x": 1}, 1)
+
+
 def test_each_kind_of_failure_costs_one_run(tmp_path):
     code = """
         x = int(sys.argv[1])

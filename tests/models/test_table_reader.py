@@ -47,7 +47,7 @@ VARIANTS = {
     "titles with commas": "Cases, Hong Kong\nBy day, 2020\n" + SEMICOLONS,
     "title as wide as the table": "Cases, Hong Kong\nExported,2021-01-01\n\n" + CLEAN,
     "empty rows and columns": ",,\n" + CLEAN.replace("\n", ",\n,,\n\n"),
-    "comments and a note": "# made by hand\n" + CLEAN + "\nSource: the ministry\n",
+    "comments and a note": '# made by hand, "roughly\n' + CLEAN + "\nSource: the ministry\n",
     "header as a comment": "# " + CLEAN.replace(",", " "),
     "repeated header": CLEAN.replace("NA\n", "NA\ndate,cases\n"),
     "pandas index": ",date,cases\n0,2020-03-12,-1.5\n1,2020-03-13,\n2,2020-03-15,1200.0\n",
@@ -129,6 +129,7 @@ def test_an_ambiguous_date_needs_the_option(save):
         ("day,y\n1,1_0\n2,3\n", "line 2.*not a number"),
         ("day,y\n1,5%\n", "percentage"),
         ('day,y,note\n1,2,"open\n2,3,"b"\n', "line 2: a quote"),
+        ('day,y,note\n1,2,"two\nlines"\n2,x,\n3,4,\n', "line 4.*'x' is not a number"),
         ("day,y,y\n1,2,3\n", "two columns"),
         ("day,y\n1,2\n1,3\n", "line 3.*twice"),
         ("day y z\n1 2 3\n2 4\n", "line 3: 2 cells"),
@@ -227,8 +228,21 @@ def test_floats_round_trip_exactly(rows, marks, title):
     st.dates(date(1970, 1, 1), date(2060, 1, 1)),
     st.integers(1, 20),
     st.sampled_from(
-        "%Y-%m-%d|%Y/%m/%d|%Y%m%d|%Y-%m-%dT00:00:00Z|%d/%m/%Y|%m/%d/%Y 12:00 AM|%d.%m.%Y|%d-%m-%Y|%m/%d/%y"
-        "|%d-%b-%y|%B %d, %Y|%a, %d %b %Y|%d%b%Y".split("|")
+        [
+            "%Y-%m-%d",
+            "%Y/%m/%d",
+            "%Y%m%d",
+            "%Y-%m-%dT00:00:00Z",
+            "%d/%m/%Y",
+            "%m/%d/%Y 12:00 AM",
+            "%d.%m.%Y",
+            "%d-%m-%Y",
+            "%m/%d/%y",
+            "%d-%b-%y",
+            "%B %d, %Y",
+            "%a, %d %b %Y",
+            "%d%b%Y",
+        ]
     ),
 )
 def test_dates_are_right_or_refused_as_ambiguous(first, count, form):
