@@ -1,5 +1,6 @@
 """Options that several commands share, so that they have one name and one meaning."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
@@ -80,3 +81,37 @@ def table_options(
 ) -> dict[str, str]:
     given = {"decimal": decimal, "dates": dates, "encoding": encoding, "sheet": sheet}
     return {name: value for name, value in given.items() if value is not None}
+
+
+def image_formats(values: list[str] | None) -> list[str]:
+    """Checked before the work, so that a slip does not wait until after it."""
+    formats = [each.lower() for each in listed(values) or ["png"]]
+    for each in formats:
+        if each not in ("png", "svg", "pdf"):
+            raise InputError(f"--image-format: '{each}' is not png, svg or pdf.")
+    return formats
+
+
+def check_is_no_table(store: str) -> None:
+    if store.lower().endswith((".csv", ".xlsx", ".parquet")):
+        raise InputError(f"-o names the store, and the design is printed. Write: -o design.zarr > {store}")
+
+
+def numbers(values: list[str] | None, flag: str) -> list[float]:
+    try:
+        return [float(each) for each in listed(values) or ()]
+    except ValueError:
+        raise InputError(f"{flag}: expected numbers, not {', '.join(values or ())}.") from None
+
+
+def only(values: list[str] | None, flag: str) -> str | None:
+    if values and len(values) > 1:
+        raise InputError(f"{flag}: one image file holds one figure. Give a folder with -o for several.")
+    return values[0] if values else None
+
+
+def beside(store: str, suffix: str) -> Path:
+    """STORE-suffix: next to a store on disk, or here for one at a URL."""
+    path = Path(store.rstrip("/").rpartition("/")[2] if "://" in store else store).expanduser()
+    path = path if path.name not in ("", "..") else path.resolve()
+    return path.with_name(f"{path.name.removesuffix('.zarr')}-{suffix}")

@@ -1,4 +1,15 @@
-"""How a study tells its caller what is happening."""
+"""How a study tells its caller what is happening, and the progress bar that shows it on stderr."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.text import Text
+
+_LOG_EVERY = 10.0
 
 
 class Cancelled(Exception):
@@ -13,3 +24,49 @@ class Watcher:
 
     def say(self, message: str) -> None:
         """A change of stage, or something that the user may want to know now."""
+
+
+class _Bar(Watcher):
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._task = progress, None
+
+    def runs(self, done: int, total: int) -> None:
+        if self._task is None:
+            self._task = self._progress.add_task("", total=total, completed=done)
+        self._progress.update(self._task, total=total, completed=done)
+
+    def say(self, message: str) -> None:
+        self._progress.console.print(Text(message))
+
+
+class _Log(Watcher):
+    """For a log file, where a bar cannot redraw itself."""
+
+    def __init__(self) -> None:
+        self._first: tuple[float, int] | None = None
+        self._shown = (0.0, -1)
+
+    def runs(self, done: int, total: int) -> None:
+        now = time.monotonic()
+        began, before = self._first = self._first or (now, done)
+        if done != self._shown[1] and (done in (before, total) or now - self._shown[0] > _LOG_EVERY):
+            left = f", {(now - began) * (total - done) / (done - before):.0f} s left" if done > before else ""
+            self.say(f"{done:,}/{total:,} runs{left}")
+            self._shown = now, done
+        if done == total:
+            self._first = None
+
+    def say(self, message: str) -> None:
+        print(message, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress_bar(shown: bool = True) -> Iterator[Watcher]:
+    console = Console(stderr=True)
+    if not (shown and (console.is_terminal or console.is_jupyter)):
+        yield _Log() if shown else Watcher()
+        return
+    runs = TextColumn("{task.completed:,.0f}/{task.total:,.0f} runs")
+    columns = (BarColumn(), runs, TimeRemainingColumn(), TextColumn("left"))
+    with Progress(*columns, console=console, redirect_stdout=False, refresh_per_second=4) as progress:
+        yield _Bar(progress)

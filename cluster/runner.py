@@ -146,7 +146,7 @@ class _Run:
         with self._timed("runs"):
             for result in dispatcher.results(
                 tasks.run_batch, batches, lambda: self._watcher.runs(done, total)
-            ):  # noqa: B023
+            ):
                 if result.unwritten is not None:
                     write_batch(store.location, result.start, result.unwritten)
                     if not relayed:

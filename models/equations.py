@@ -142,7 +142,7 @@ class EquationModel(Model):
         with _KERNEL_LOCK:
             return _kernel(self._system, tuple(outputs), frozenset(name for name in given if "," in name))
 
-    def _settings(self, kernel: Kernel) -> Settings:
+    def settings(self, kernel: Kernel) -> Settings:
         time, solver = self.document.time, self.document.solver
         span = time.stop - time.start
         longest = min(time.step, span / 100) if kernel.problem.is_forced else span / 16
@@ -170,7 +170,7 @@ class EquationModel(Model):
         parameters = np.empty((len(kernel.problem.parameters), runs))
         for row, name in zip(parameters, kernel.problem.parameters, strict=True):
             row[:] = self._value(name, values, runs)
-        series, scalars, status = kernel.solve(parameters, self._settings(kernel))
+        series, scalars, status = kernel.solve(parameters, self.settings(kernel))
         for name, value in values.items():
             low, high = self.parameters[name].bounds
             status[np.less(value, low) | np.greater(value, high)] = Status.INVALID_PARAMETER

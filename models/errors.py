@@ -1,4 +1,4 @@
-"""The two errors that users see, and the wording that every layer shares."""
+"""The errors that users see, and the wording that every layer shares."""
 
 import difflib
 import importlib
@@ -13,6 +13,10 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """The input is sound, but the work could not be done: no workers, a full disk, a lost server."""
+
+
+class ResultWarning(UserWarning):
+    """A result exists, but must be read with care."""
 
 
 @contextmanager

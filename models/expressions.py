@@ -8,7 +8,7 @@ from functools import reduce
 
 from . import limits
 from .errors import InputError, suggest
-from .graph import Graph, Node, Uses
+from .graph import Graph, Node, Uses, too_large
 from .syntax import too_deep
 
 Members = Mapping[str, tuple[str, str]]
@@ -24,7 +24,7 @@ _ARGUMENTS = {
 }
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
-_WORK = 20 * limits.OPERATIONS
+_WORK = 5 * limits.OPERATIONS
 
 
 class Scope(ABC):
@@ -55,7 +55,7 @@ class Scope(ABC):
         # Nested sums multiply the work without always adding nodes, so the work is counted too.
         self._visits += 1
         if self._visits > _WORK:
-            raise InputError(f"the model has more than {limits.OPERATIONS:,} operations, the limit.")
+            raise too_large()
         if depth > 3 * limits.EXPRESSION_NESTING:
             raise too_deep()
         do = self.graph.apply
@@ -168,6 +168,9 @@ class Scope(ABC):
             raise InputError(f"unknown group '{group.id}'. {suggest(group.id, self.groups)}")
         if depth > 3 * limits.EXPRESSION_NESTING:
             raise too_deep()
+        enclosing = [group.id, *(name for name, _ in members.values())]
+        if math.prod(len(self.groups[name]) for name in enclosing) > limits.OPERATIONS:
+            raise too_large()
         return [
             node
             for member in self.groups[group.id]

@@ -64,6 +64,10 @@ SWITCHES = ("less", "at_most", "floor", "locate")
 """Piecewise constant operations. A solver holds them through a step and locates their jumps."""
 
 
+def too_large() -> InputError:
+    return InputError(f"the model has more than {limits.OPERATIONS:,} operations, the limit.")
+
+
 def reachable(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:
     """The nodes under `roots`, arguments first, without descending below those that `stop`."""
     found: set[Node] = set()
@@ -91,7 +95,7 @@ class Graph:
         key = (op, args, value)
         if key not in self._nodes:
             if len(self._nodes) >= limits.OPERATIONS:
-                raise InputError(f"the model has more than {limits.OPERATIONS:,} operations, the limit.")
+                raise too_large()
             self._nodes[key] = Node(op, args, value, uses, len(self._nodes))
         return self._nodes[key]
 

@@ -42,7 +42,7 @@ def analyze(
     A store as `source` only gains `indices` and `summaries`, each "name = expression" or an expression.
     """
     named = _named_summaries(summaries)
-    if isinstance(source, pd.DataFrame) or not _is_store(source):
+    if isinstance(source, pd.DataFrame) or not is_store(source):
         table = source if isinstance(source, pd.DataFrame) else Path(os.fspath(source))  # type: ignore[arg-type]
         if store is None:
             raise InputError("Name the store for the results, with -o STORE.")
@@ -75,7 +75,7 @@ def analyze(
     return add_indices(result, listed(indices)) if indices else result
 
 
-def _is_store(source: Source) -> bool:
+def is_store(source: Source) -> bool:
     if not isinstance(source, str | os.PathLike):
         return True
     return "://" in os.fspath(source) or Path(source, METADATA).exists()

@@ -17,7 +17,7 @@ from ..models.readers.toml import read_toml
 from .plan import Plan
 from .variation import read_fixed, read_varied
 
-StudySource = str | os.PathLike[str] | Mapping[str, Any] | Callable[..., Any]
+StudySource = str | os.PathLike[str] | Mapping[str, Any] | Callable[..., Any] | Model
 
 _MODEL_KEYS = ("model", "scenario", "outputs", "time", "solver", "fix", "python", "program", "table")
 
@@ -75,48 +75,76 @@ class Study:
 
 def load_study(study: StudySource, **changes: Any) -> Study:
     """From a study file, its keys as a dict, or just a model. `changes` that are not None replace keys."""
+    return read_study(*_keys(study, changes))
+
+
+def load_setting(study: StudySource, **changes: Any) -> tuple[Model, list[str], dict[str, Any]]:
+    """A study's model, outputs and fixed values, whether or not anything varies."""
+    data, source, folder = _keys(study, changes)
+    model, outputs, fix = _read_setting(_checked(data, source, folder), source, folder)
+    if model is None:
+        raise InputError(f'{source}: model: this key is required. Add model = "...".')
+    return model, outputs, fix
+
+
+def read_study(data: Mapping[str, Any], source: str, folder: Path | None) -> Study:
+    """Paths are relative to `folder`. With no folder, as over HTTP, files and code are refused."""
+    data = _checked(data, source, folder)
+    model, outputs, fix = _read_setting(data, source, folder)
+    vary = read_varied(data.get("vary"), fix, model, source)
+    plan = Plan.read({key: data[key] for key in data if key in Plan.model_fields} | {"vary": vary}, source)
+    if plan.method == "table":
+        raise InputError(f"{source}: method: 'table' is for runs made elsewhere. Use `episense analyze`.")
+    study = Study(plan, model, tuple(outputs), fix, data.get("scenario"), source)
+    return study.with_model(model) if model is not None and model.outputs else study
+
+
+def _keys(study: StudySource, changes: Mapping[str, Any]) -> tuple[dict[str, Any], str, Path]:
     folder, source = Path(), "study"
     if isinstance(study, Mapping):
         data = dict(study)
-    elif callable(study):
+    elif callable(study) or isinstance(study, Model):
         data = {"model": study}
     else:
         source = os.fspath(study)
         data = {"model": source}
         if source not in library_names() and Path(source).is_file() and Path(source).suffix != ".py":
             content, _ = read_toml(source)
-            if not content.keys() & {"equations", "parameters", "definitions", "initial"}:
+            if "model" in content or not content.keys() & {
+                "equations",
+                "parameters",
+                "definitions",
+                "initial",
+            }:
                 data, folder = content, Path(source).parent
     changes = {key: value for key, value in changes.items() if value is not None}
-    if "fix" in changes and "vary" not in changes and isinstance(data.get("vary"), dict):
+    if "fix" in changes and isinstance(data.get("vary"), dict):
         data["vary"] = {name: each for name, each in data["vary"].items() if name not in changes["fix"]}
-    if "fix" in changes and isinstance(data.get("fix"), dict):
-        changes["fix"] = data["fix"] | changes["fix"]
-    return read_study(data | changes, source, folder)
+    for key in ("fix", "time"):
+        if isinstance(changes.get(key), Mapping) and isinstance(data.get(key), Mapping):
+            changes[key] = {**data[key], **changes[key]}
+    return data | changes, source, folder
 
 
-def read_study(data: Mapping[str, Any], source: str, folder: Path | None) -> Study:
-    """Paths are relative to `folder`. With no folder, as over HTTP, files and code are refused."""
+def _checked(data: Mapping[str, Any], source: str, folder: Path | None) -> dict[str, Any]:
     known = [*_MODEL_KEYS, *Plan.model_fields]
-    for key in data:
-        if key not in known:
-            raise InputError(f"{source}: unknown key '{key}'. {suggest(key, known)}")
     with located(source):
+        for key in data:
+            if key not in known:
+                raise InputError(f"unknown key '{key}'. {suggest(key, known)}")
         _check_types(data)
-        data = _with_table_read(dict(data), folder)
+        return _with_table_read(dict(data), folder)
+
+
+def _read_setting(
+    data: dict[str, Any], source: str, folder: Path | None
+) -> tuple[Model | None, list[str], dict[str, Any]]:
     outputs = data.get("outputs", ())
-    outputs = list(dict.fromkeys([outputs] if isinstance(outputs, str) else outputs))
+    outputs = [outputs] if isinstance(outputs, str) else list(outputs)
     model = _read_model(data, outputs, source, folder)
+    outputs = [each for name in outputs for each in _elements(name, model.outputs if model else {})]
     with located(source):
-        fix = read_fixed(data.get("fix", {}), model)
-    vary = read_varied(data.get("vary"), fix, model, source)
-    plan = Plan.read({key: data[key] for key in data if key in Plan.model_fields} | {"vary": vary}, source)
-    if plan.method == "table":
-        raise InputError(f"{source}: method: 'table' is for runs made elsewhere. Use `episense analyze`.")
-    if model is not None:
-        outputs = [each for name in outputs for each in _elements(name, model.outputs)]
-    study = Study(plan, model, tuple(outputs), fix, data.get("scenario"), source)
-    return study.with_model(model) if model is not None and model.outputs else study
+        return model, list(dict.fromkeys(outputs)), read_fixed(data.get("fix", {}), model)
 
 
 def _elements(name: str, known: Mapping[str, Any]) -> list[str]:

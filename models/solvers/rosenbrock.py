@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from ..compiler.lanes import Value
 from .dormand_prince import combine
-from .lane_state import LaneState
+from .lane_state import DEGREE, LaneState
 from .linear import ImplicitSystem
 
 _GAMMA = 0.25
@@ -35,6 +35,7 @@ _DENSE = (
     (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872),
 )
 _TIME_NUDGE = 1e-5
+_PROBE = 0.25
 
 
 class Rosenbrock:
@@ -46,7 +47,7 @@ class Rosenbrock:
         self._lanes, self._system = lanes, ImplicitSystem(lanes)
         self._stages = [lanes.code.array(lanes.size) for _ in _TIMES]
         self._drift = lanes.code.array(lanes.size)
-        self._middle = lanes.code.array(lanes.size)
+        self._inside = lanes.code.array(lanes.size)
 
     def attempt(self, t: Value, h: Value) -> Value:
         lanes, stages, drift = self._lanes, self._stages, self._drift
@@ -72,14 +73,17 @@ class Rosenbrock:
         return lanes.norm(lambda i: stages[-1][i]) + self._curve_error(t, h)
 
     def _curve_error(self, t: Value, h: Value) -> Value:
-        """A stiff method can land well after a step too long to interpolate, so test its midpoint too."""
-        lanes, half, defect = self._lanes, self._lanes.code.lift(0.5), self._drift
+        """A stiff method can land well after a step too long to interpolate, so test inside it too.
+
+        Not at the midpoint, where the cubic's error changes sign.
+        """
+        lanes, defect = self._lanes, self._drift
         self.fill_curve(h, None)
         for i in lanes.states():
-            self._middle[i] = lanes.interpolated(i, half)
-        lanes.derivatives(t + h * 0.5, self._middle, defect)
+            self._inside[i] = lanes.interpolated(i, lanes.code.lift(_PROBE))
+        lanes.derivatives(t + h * _PROBE, self._inside, defect)
         for i in lanes.states():
-            slope = lanes.y_new[i] - lanes.y[i] + 0.25 * combine(_DENSE[1], self._stages, i)
+            slope = sum((k + 1) * _PROBE**k * lanes.curve[i * DEGREE + k] for k in range(DEGREE))
             defect[i] = _GAMMA * (h * defect[i] - slope)
         self._system.solve(defect)
         return lanes.norm(lambda i: 0.1 * defect[i])

@@ -1,0 +1,81 @@
+"""Commands on a model alone: list the library, describe a model, make one run."""
+
+from typing import Annotated
+
+import typer
+
+from . import options
+
+app = typer.Typer()
+
+
+@app.command()
+def models(
+    model: Annotated[str | None, typer.Argument(help="A built-in model or a model file.")] = None,
+    scenario: options.Scenario = None,
+    source: Annotated[bool, typer.Option("--source", help="Print its file, to start your own from.")] = False,
+    format: options.Format = "table",
+) -> None:
+    """List the built-in models, or check and describe one."""
+    from ..models.catalogue import library_table, output_table, parameter_table, scenario_table
+    from ..models.loading import load_model
+    from .display import show_frame
+
+    if model is None:
+        show_frame(library_table(), format)
+        return
+    loaded = load_model(model, scenario)
+    if source:
+        print(loaded.text, end="")
+    elif format != "table":
+        show_frame(parameter_table(loaded), format)
+    else:
+        document = loaded.document
+        print(
+            "\n".join(
+                filter(None, [f"{loaded.name} ({loaded.kind})", document.description, document.reference])
+            )
+        )
+        for table in (parameter_table(loaded), output_table(loaded), scenario_table(loaded)):
+            if len(table):
+                print()
+                show_frame(table)
+
+
+@app.command()
+def simulate(
+    model: Annotated[str, typer.Argument(help="A built-in, a model file, file.py:function or a study file.")],
+    settings: options.Settings = None,
+    outputs: options.Outputs = None,
+    scenario: options.Scenario = None,
+    stop: Annotated[float | None, typer.Option(help="The last time.")] = None,
+    step: Annotated[float | None, typer.Option(help="The spacing of the series.")] = None,
+    seed: options.Seed = None,
+    format: options.Format = "table",
+) -> None:
+    """Run a model once and print its outputs."""
+    import pandas as pd
+
+    from ..sensitivity.simulation import simulate
+    from .display import show_frame
+
+    time = {key: value for key, value in {"stop": stop, "step": step}.items() if value is not None}
+    result = simulate(
+        model,
+        fix=options.settings(settings),
+        outputs=options.listed(outputs),
+        scenario=scenario,
+        time=time or None,
+        seed=seed or 0,
+    )
+    series = [name for name in result.data_vars if result[name].ndim]
+    scalars = {name: float(result[name]) for name in result.data_vars if name not in series}
+    frame = result[series].to_dataframe().reset_index() if series else pd.DataFrame(index=[0])
+    if format != "table":
+        show_frame(frame.assign(**{str(name): value for name, value in scalars.items()}), format)
+        return
+    if series:
+        show_frame(frame)
+        print()
+    if scalars:
+        show_frame(pd.DataFrame({"output": list(scalars), "value": list(scalars.values())}))

@@ -1,0 +1,192 @@
+"""Commands that read stores."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import options
+
+app = typer.Typer()
+
+Parameters = Annotated[
+    list[str] | None, typer.Option("--parameter", metavar="NAME", help="Only these parameters. Repeatable.")
+]
+Index = Annotated[str | None, typer.Option(help="The index to rank by, such as S1 or pawn.")]
+Top = Annotated[int | None, typer.Option(metavar="K", help="Only the K largest indices.")]
+Time = Annotated[str | None, typer.Option(metavar="T|overall", help="A time of a series.")]
+Where = Annotated[str | None, typer.Option(help='Only runs such as "beta > 0.5 and peak_I < 0.01".')]
+_TABLES = "indices, pairs, runs, design, uncertainty, convergence, findings or progress"
+
+
+@app.command()
+def query(
+    store: options.StoreArgument,
+    what: Annotated[str | None, typer.Argument(help=f"{_TABLES}. [default: indices]")] = None,
+    outputs: options.Outputs = None,
+    parameter: Parameters = None,
+    time: Annotated[list[str] | None, typer.Option(metavar="T|overall", help="Times of a series.")] = None,
+    index: Index = None,
+    top: Top = None,
+    significant: Annotated[
+        bool, typer.Option("--significant", help="Only indices clear of the noise.")
+    ] = False,
+    where: Where = None,
+    quantiles: Annotated[list[str] | None, typer.Option(metavar="Q", help="Such as 0.05,0.5,0.95.")] = None,
+    limit: Annotated[int | None, typer.Option(help="At most this many rows.")] = None,
+    format: options.Format = "table",
+) -> None:
+    """Print indices, runs or quantiles from a store."""
+    from ..results.query import query
+    from ..results.store import Store
+    from .display import note, show_findings, show_frame
+
+    opened, names = Store.open(store), options.listed(outputs)
+    table = query(
+        opened,
+        what,
+        output=names,
+        parameter=options.listed(parameter),
+        time=options.listed(time),
+        index=index,
+        top=top,
+        significant=significant,
+        where=where,
+        quantiles=options.numbers(quantiles, "--quantiles"),
+        limit=limit,
+    )
+    show_frame(table, format)
+    if "note" in table.attrs:
+        note(table.attrs["note"])
+    if what not in ("findings", "design", "progress"):
+        shown = {"", *(names or opened.all_outputs)}
+        show_findings(each for each in opened.findings if each.severity == "warning" and each.output in shown)
+
+
+@app.command()
+def plot(
+    store: options.StoreArgument,
+    kind: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--kind",
+            metavar="KIND",
+            help="tornado, heatmap, time_heatmap, output_heatmap, pair_heatmap, fan, histogram, scatter, "
+            "convergence, failures, grid_curves, grid_heatmap or all. [default: what run draws]",
+        ),
+    ] = None,
+    to: Annotated[
+        Path | None,
+        typer.Option(
+            "-o", "--to", metavar="PATH", help="A folder, or one image file. [default: STORE-figures]"
+        ),
+    ] = None,
+    outputs: options.Outputs = None,
+    parameter: Parameters = None,
+    time: Time = None,
+    index: Index = None,
+    top: Top = None,
+    level: Annotated[float | None, typer.Option(help="For a grid: a contour to highlight.")] = None,
+    image_format: options.ImageFormats = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Draw figures from a store."""
+    from ..results.figures.plot import plot, save_figures
+    from ..results.figures.saving import is_image, save_figure
+
+    kinds, names = options.listed(kind), options.listed(outputs)
+    choices = {
+        "parameter": options.listed(parameter),
+        "time": time,
+        "index": index,
+        "top": top,
+        "level": level,
+    }
+    if to is not None and is_image(to):
+        figure = plot(
+            store, options.only(kinds, "--kind"), output=options.only(names, "--outputs"), **choices
+        )
+        paths = [save_figure(figure, to, overwrite)]
+    else:
+        formats = options.image_formats(image_format)
+        paths = save_figures(
+            store, to or options.beside(store, "figures"), formats, kinds, output=names, **choices
+        )
+    print(*paths, sep="\n")
+
+
+@app.command()
+def report(
+    store: options.StoreArgument,
+    to: Annotated[
+        Path | None, typer.Option("-o", "--to", metavar="FILE", help="[default: STORE-report.html]")
+    ] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write one self-contained HTML report of a store."""
+    from ..results.report import report
+
+    print(report(store, to or options.beside(store, "report.html"), overwrite=overwrite))
+
+
+@app.command()
+def export(
+    store: options.StoreArgument,
+    to: Annotated[
+        Path, typer.Option("-o", "--to", metavar="FILE", help="Ending in .csv, .xlsx, .parquet or .nc.")
+    ],
+    what: Annotated[str | None, typer.Argument(help=f"series, {_TABLES}. [default: indices]")] = None,
+    outputs: options.Outputs = None,
+    where: Where = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write a store as CSV, xlsx, Parquet or NetCDF."""
+    from ..results.export import export
+
+    print(export(store, to, what, output=options.listed(outputs), where=where, overwrite=overwrite))
+
+
+@app.command("list")
+def list_stores(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="A folder, or s3://...")] = ".",
+    model: Annotated[str | None, typer.Option(help="Only this model. * stands for anything.")] = None,
+    method: Annotated[str | None, typer.Option(help="Only this method.")] = None,
+    state: Annotated[str | None, typer.Option(help="running or finished.")] = None,
+    parameter: Annotated[str | None, typer.Option(help="Only stores that vary this.")] = None,
+    output: Annotated[str | None, typer.Option("--output", help="Only stores that have this.")] = None,
+    format: options.Format = "table",
+) -> None:
+    """List the stores in a folder."""
+    from ..results.catalogue import list_stores
+    from .display import show_frame
+
+    filters = {"model": model, "method": method, "state": state, "parameter": parameter, "output": output}
+    table = list_stores(folder, filters)
+    show_frame(table.drop(columns=["parameters", "outputs"]) if format == "table" else table, format)
+
+
+@app.command()
+def compare(
+    stores: Annotated[list[str], typer.Argument(metavar="STORE...", help="Two or more stores.")],
+    to: Annotated[
+        Path | None, typer.Option("-o", "--to", metavar="FILE", help="Also draw them, as .png, .svg or .pdf.")
+    ] = None,
+    outputs: options.Outputs = None,
+    time: Time = None,
+    index: Index = None,
+    format: options.Format = "table",
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Compare the indices of several stores."""
+    from ..results.catalogue import compare
+    from .display import note, show_frame
+
+    when = None if time is None else "overall" if time == "overall" else options.numbers([time], "--time")[0]
+    table = compare(stores, output=options.listed(outputs), time=when, index=index)
+    if to is not None:
+        from ..results.figures.comparison import plot_comparison
+        from ..results.figures.saving import save_figure
+
+        figure = plot_comparison(stores, output=options.listed(outputs), time=when, index=index)
+        note(f"Figure: {save_figure(figure, to, overwrite)}")
+    show_frame(table, format)

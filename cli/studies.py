@@ -1,0 +1,135 @@
+"""Commands that make a store: run a study, or analyse runs made elsewhere."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..models.errors import RunError
+from . import options
+
+app = typer.Typer()
+
+Figures = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The folder for figures. [default: STORE-figures]")
+]
+NoFigures = Annotated[bool, typer.Option("--no-figures", help="Draw nothing.")]
+
+
+@app.command()
+def run(
+    study: Annotated[
+        str, typer.Argument(help="A study file, or a model: built-in, a file, or file.py:function.")
+    ],
+    store: Annotated[
+        str | None, typer.Option("-o", "--store", metavar="STORE", help="[default: NAME-METHOD.zarr]")
+    ] = None,
+    method: options.Method = None,
+    samples: options.Samples = None,
+    seed: options.Seed = None,
+    second_order: Annotated[bool, typer.Option("--second-order", help="For sobol: pairs too (S2).")] = False,
+    outputs: options.Outputs = None,
+    settings: options.Settings = None,
+    scenario: options.Scenario = None,
+    cluster: options.Cluster = None,
+    workers: options.Workers = None,
+    wait: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="How long the cluster may have no workers. [default: 30]"),
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show the inputs and the cost. Write nothing.")
+    ] = False,
+    design_only: Annotated[
+        bool, typer.Option("--design-only", help="Store the design and print it as CSV, to be run elsewhere.")
+    ] = False,
+    figures: Figures = None,
+    no_figures: NoFigures = False,
+    image_format: options.ImageFormats = None,
+) -> None:
+    """Run a study, print its indices and draw them.
+
+    Run again, it resumes. With more samples, it makes only the new runs.
+    """
+    from ..sensitivity.study import load_study
+    from . import outcome
+
+    changes = {"method": method, "samples": samples, "seed": seed, "second_order": second_order or None}
+    changes |= {"outputs": options.listed(outputs), "fix": options.settings(settings), "scenario": scenario}
+    loaded, formats = load_study(study, **changes), options.image_formats(image_format)
+    if dry_run:
+        outcome.show_dry_run(loaded, workers)
+        return
+    from ..cluster.progress import progress_bar
+    from ..cluster.runner import run_study, store_design
+
+    store = store or f"{Path(study.split('.py:')[0]).stem}-{loaded.plan.method}.zarr"
+    if design_only:
+        options.check_is_no_table(store)
+        outcome.show_design(store_design(loaded, store))
+        return
+    try:
+        with progress_bar() as watcher:
+            result = run_study(loaded, store, cluster=cluster, workers=workers, wait=wait, watcher=watcher)
+    except KeyboardInterrupt:
+        raise RunError(
+            "Interrupted. What has finished is stored: run the same command again to carry on."
+        ) from None
+    outcome.show_result(result, store, None if no_figures else formats, figures)
+
+
+@app.command()
+def analyze(
+    table: Annotated[str, typer.Argument(help="A CSV or xlsx table of runs, or a store to add to.")],
+    store: Annotated[
+        str | None,
+        typer.Option("-o", "--store", metavar="STORE", help="A new store, or the one made by --design-only."),
+    ] = None,
+    outputs: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--outputs", "--output", metavar="NAME", help="The output columns. Repeatable, or with commas."
+        ),
+    ] = None,
+    inputs: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="The input columns. [default: the other numeric ones]"),
+    ] = None,
+    indices: Annotated[
+        list[str] | None, typer.Option(metavar="pawn|delta|src", help="More indices from the same runs.")
+    ] = None,
+    summary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=EXPRESSION", help='A new output from stored ones: "area=integral(I)".'),
+    ] = None,
+    max_failed: Annotated[
+        float | None, typer.Option(help="The share of failed runs past which indices are withheld.")
+    ] = None,
+    decimal: options.Decimal = None,
+    dates: options.Dates = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    figures: Figures = None,
+    no_figures: NoFigures = False,
+    image_format: options.ImageFormats = None,
+) -> None:
+    """Find indices without running a model.
+
+    From a table of runs, from the results of an exported design, or from a store's own runs.
+    """
+    from ..models.readers.table import TableOptions
+    from ..results.imported import analyze
+    from .outcome import show_result
+
+    formats = options.image_formats(image_format)
+    result = analyze(
+        table,
+        store,
+        outputs=options.listed(outputs),
+        inputs=options.listed(inputs),
+        indices=options.listed(indices),
+        summaries=summary,
+        max_failed=max_failed,
+        options=TableOptions.read(options.table_options(decimal, dates, encoding, sheet), "options"),
+    )
+    show_result(result, store or table, None if no_figures else formats, figures)

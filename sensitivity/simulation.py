@@ -1,0 +1,43 @@
+"""One run of a model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from ..models.base import Status
+from ..models.errors import InputError, RunError, suggest
+from .study import StudySource, load_setting
+
+
+def simulate(
+    model: StudySource,
+    *,
+    fix: Mapping[str, Any] | None = None,
+    outputs: Sequence[str] | None = None,
+    scenario: str | None = None,
+    time: Mapping[str, float] | None = None,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Run a model once: at its own values, but for those in `fix`.
+
+    `model` may be a study too, whose scenario, times and fixed values then apply.
+    """
+    loaded, wanted, values = load_setting(model, fix=fix, outputs=outputs, scenario=scenario, time=time)
+    for name, parameter in loaded.parameters.items():
+        if parameter.value is None and name not in values:
+            raise InputError(f"The parameter '{name}' has no value. Give it one with --set {name}=VALUE.")
+    loaded = loaded.discover(values, 1, seed=seed)
+    for name in wanted:
+        if name not in loaded.outputs:
+            raise InputError(f"outputs: unknown output '{name}'. {suggest(name, loaded.outputs)}")
+    batch = loaded.evaluate(values, 1, wanted or list(loaded.outputs), seed=seed)
+    if (status := Status(batch.status[0])) != Status.OK:
+        raise RunError(f"The run failed: {batch.messages.get(0, status.description)}.")
+    variables = {}
+    for name, result in batch.outputs.items():
+        output = loaded.outputs[name]
+        attrs = {"label": output.label or name, "unit": output.unit}
+        variables[name] = ("time",) if output.series else (), result[0], attrs
+    has_series = any(loaded.outputs[name].series for name in variables)
+    return xr.Dataset(variables, {"time": loaded.times} if has_series else {}, {"model": loaded.name})

@@ -1,0 +1,60 @@
+import math
+
+import numpy as np
+import pytest
+from model_making import make, relative_error, solve
+
+from episense.models.base import Status
+
+LINEAR = {"parameters": {"tau": 1, "a": -1}, "initial": {"y": 1}, "equations": {"y": "a * delay(y, tau)"}}
+
+
+def by_steps(t, tau, a=-1.0):
+    """The solution of y' = a y(t - tau) with a past of 1, by the method of steps."""
+    terms = range(min(int(t / tau) + 2, 150)) if tau else range(60)
+    return math.fsum((a * max(t - (k - 1) * tau, 0)) ** k / math.factorial(k) for k in terms)
+
+
+def test_delays_from_zero_to_beyond_the_horizon():
+    model, delays = make(stop=5, step=0.25, **LINEAR), [0, 1e-9, 1e-3, 0.02, 0.1, 0.37, 1, 2.5, 9]
+    found = solve(model, tau=delays).outputs["y"]
+    exact = np.array([[by_steps(t, tau) for t in model.times] for tau in delays])
+    assert relative_error(found, exact) < 2e-6
+
+
+def test_fixed_steps_converge_with_order_five():
+    model = make(stop=10, step=1, **LINEAR)
+    exact = np.array([by_steps(t, 1) for t in model.times])
+    errors = [
+        relative_error(solve(model.modified({"solver": {"fixed_step": h}})).outputs["y"][0], exact)
+        for h in (1 / 8, 1 / 16, 1 / 32)
+    ]
+    assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx(5, abs=0.5)
+
+
+def test_a_long_memory_outgrows_the_first_buffer():
+    equations = {"x": "20 * v", "v": "-20 * x", "y": "delay(v, 40)"}
+    model = make(stop=60, initial={"x": 1}, equations=equations)
+    exact = (np.cos(20 * np.maximum(model.times - 40, 0)) - 1) / 20
+    assert relative_error(solve(model).outputs["y"][0], exact) < 1e-3
+
+
+def test_expressions_and_nested_delays_look_back():
+    outputs = {"square": "delay(y^2 + t, 2)", "twice": "delay(delay(y, 1), 2.5)"}
+    model = make(initial={"y": 1}, equations={"y": 1}, outputs=outputs)
+    found, then = solve(model).outputs, np.maximum(model.times - 2, 0)
+    assert found["square"][0] == pytest.approx((1 + then) ** 2 + then)
+    assert found["twice"][0] == pytest.approx(1 + np.maximum(model.times - 3.5, 0))
+
+
+def test_a_stiff_delay_equation():
+    equations = {"y": "-delay(z, 1)", "z": "1e7 * (y - z)"}
+    model = make(stop=5, step=0.25, initial={"y": 1, "z": 1}, equations=equations)
+    assert (
+        relative_error(solve(model).outputs["y"][0], np.array([by_steps(t, 1) for t in model.times])) < 1e-5
+    )
+
+
+def test_a_negative_delay_fails_its_run():
+    model = make(parameters={"d": 1}, initial={"y": 1}, equations={"y": "-delay(y, d - 1)"})
+    assert solve(model, d=[0.5, 1.5]).status.tolist() == [Status.INVALID_PARAMETER, Status.OK]
