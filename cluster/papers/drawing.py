@@ -1,0 +1,104 @@
+"""A recipe's figure, from runs that have been made."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...models.base import Floats
+from ...models.errors import InputError
+from ...results.figures import style
+from ...results.figures.plot import plot
+from ...results.figures.primitives import curves, surface
+from . import recipe
+from .paper import Runs
+
+_PANEL = 5.0, 3.5
+_LONE_WIDTH = 7.0
+
+
+def draw(entry: recipe.Figure, runs: Runs) -> Figure:
+    if entry.plot:
+        return plot(runs.store(entry.plot.study), entry.plot.kind, output=entry.plot.output)
+    figure, grid = _frame(entry)
+    for number, (axes, panel) in enumerate(zip(grid, entry.panels, strict=True)):
+        if panel.log:
+            axes.set_yscale("log")
+        if isinstance(panel, recipe.Curves):
+            _curves(axes, panel, runs)
+        else:
+            _sweep(axes, panel, runs)
+        letter = f"({chr(ord('a') + number)}) " if len(grid) > 1 else ""
+        axes.set_title(style.literal(letter + panel.title), fontsize=style.NORMAL, y=1.0, pad=7, loc="center")
+    return style.keep_literal(figure)
+
+
+def _frame(entry: recipe.Figure) -> tuple[Figure, list[Axes]]:
+    """Margins are fixed, in inches: an automatic layout would double the time of the whole command."""
+    count = len(entry.panels)
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    cell, heading = _PANEL[0] if count > 1 else _LONE_WIDTH, 0.4
+    width, height = cell * columns + 0.2, _PANEL[1] * rows + heading
+    figure = Figure(figsize=(width, height), dpi=style.DPI, layout="none")
+    figure.suptitle(style.literal(entry.title), fontsize=style.LARGE, y=1 - 0.1 / height)
+    grid = []
+    for row, column in (divmod(number, columns) for number in range(count)):
+        left, bottom = cell * column + 0.9, _PANEL[1] * (rows - 1 - row) + 0.58
+        box = left / width, bottom / height, (cell - 1.1) / width, (_PANEL[1] - 0.95) / height
+        grid.append(style.tidy(figure.add_axes(box)))
+    return figure, grid
+
+
+def _curves(axes: Axes, panel: recipe.Curves, runs: Runs) -> None:
+    model = runs.paper.case_model(panel.cases[0])
+    time = model.document.time
+    times = time.grid()
+
+    def series(case: str, name: str) -> Floats:
+        values = runs.output(case, name)[0]
+        if np.shape(values) != times.shape:
+            raise InputError(f"y: '{name}' of case '{case}' is not a series on the times of the first case.")
+        return values
+
+    def label(case: str, name: str) -> str:
+        parts = [model.outputs[name].label] if len(panel.y) > 1 else []
+        return ", ".join(parts + [runs.paper.case_label(case)] * (len(panel.cases) > 1))
+
+    solid = [(series(case, name), label(case, name)) for case in panel.cases for name in panel.y]
+    if len({text for _, text in solid}) < len(solid):
+        raise InputError("cases: two curves have the same label. Give their cases a label each.")
+    if panel.dashed:
+        dashed = {f"{case} {name}": series(case, name) for case in panel.dashed for name in panel.y}
+        curves(axes, times, dashed, linestyle="--", linewidth=1.2)
+        axes.legend([], [], frameon=False)
+    output = model.outputs[panel.y[0]]
+    ylabel = panel.ylabel or _with_unit(output.label, output.unit)
+    curves(axes, times, {text: y for y, text in solid}, xlabel=_with_unit("time", time.unit), ylabel=ylabel)
+
+
+def _sweep(axes: Axes, panel: recipe.Sweep, runs: Runs) -> None:
+    store = runs.store(panel.study)
+    values = store.output_array(panel.output).read(store.files)
+    if store.plan.method != "grid" or values.ndim > 1:
+        raise InputError("a sweep needs a study by method grid, and an output that is one number a run.")
+    found = [np.unique(column, return_inverse=True) for column in store.inputs().T]
+    levels = [each for each, _ in found]
+    table = np.full([len(each) for each in levels], np.nan)
+    table[tuple(places for _, places in found)] = values
+    inputs = [store.input_array(name).attrs for name in store.input_names]
+    labels = [_with_unit(each["label"], each["unit"]) for each in inputs]
+    output = store.all_outputs[panel.output]
+    label = _with_unit(output.label, output.unit)
+    if len(levels) == 2:
+        x, y = levels
+        surface(axes, x, y, table.T, level=panel.level, xlabel=labels[0], ylabel=labels[1], zlabel=label)
+        return
+    curves(axes, levels[0], {"": table}, xlabel=labels[0], ylabel=label)
+    if panel.level is not None:
+        axes.axhline(panel.level, color=style.RED, linewidth=1)
+
+
+def _with_unit(label: str, unit: str) -> str:
+    return f"{label} ({unit})" if unit else label

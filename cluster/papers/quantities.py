@@ -1,0 +1,98 @@
+"""The value of a claim's expression. It is the model file's language, with these names:
+
+OUTPUT[case], OUTPUT[case, member]      an output of one run
+waves[case]                             how many waves the recipe's series has
+wave_day[case, n], wave_size[case, n]   the nth of them; NaN where there is none
+spells[case, OUTPUT]                    in how many intervals a series is above 0
+INDEX[study, parameter], INDEX[study]   prcc, ST, prcc_floor ... of the study's first output
+MEASURE                                 an entry of [measures]
+"""
+
+import ast
+
+import numpy as np
+
+from ...models import syntax
+from ...models.arrays import evaluate_runs
+from ...models.base import Floats
+from ...models.errors import InputError
+from ...results.expressions import evaluate_on
+from ...results.indices import snapshot
+from ...results.runs import matching, sampled_rows
+from .paper import Runs
+from .recipe import check_known
+
+WAVE_PROMINENCE = 0.1
+"""A wave stands this share of the highest one above the troughs beside it."""
+
+
+def value_of(text: str, runs: Runs) -> float:
+    values: dict[str, Floats] = {}
+    times: list[Floats] = []
+    recipe = runs.paper.recipe
+    for name in syntax.names_in(tree := syntax.parse(text)) & recipe.measures.keys():
+        values[name] = np.array([_measure(name, runs)])
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Subscript) and isinstance(node.value, ast.Name):
+            name, (owner, *rest) = node.value.id, _members(node.slice)
+            check_known(name, "case or study", [owner], [*recipe.cases, *recipe.studies])
+            read = _of_case if owner in recipe.cases else _of_study
+            value = values[f"{name}[{','.join([owner, *rest])}]"] = read(name, owner, rest, runs)
+            if value.ndim == 2:
+                times.append(runs.paper.case_model(owner).document.time.grid())
+    if any(not np.array_equal(each, times[0]) for each in times):
+        raise InputError("its series have different times. Compare summaries from [outputs] instead.")
+    known = {name: value.ndim == 2 for name, value in values.items()}
+    result = evaluate_runs(text, values.__getitem__, known, times[0] if times else None, text)
+    if result.ndim != 1:
+        raise InputError(f"{text}: this is a series. Put it inside a summary, such as peak(...).")
+    return float(result[0])
+
+
+def wave_positions(series: Floats) -> list[int]:
+    from scipy.signal import find_peaks
+
+    return find_peaks(series, prominence=WAVE_PROMINENCE * series.max())[0].tolist()
+
+
+def _members(index: ast.expr) -> list[str]:
+    parts = index.elts if isinstance(index, ast.Tuple) else [index]
+    return [ast.unparse(each).removesuffix(".0") for each in parts]
+
+
+def _of_case(name: str, case: str, rest: list[str], runs: Runs) -> Floats:
+    if name == "spells" and rest:
+        above = np.ravel(_of_case(rest[0], case, rest[1:], runs)) > 0
+        return np.array([float(np.sum(np.diff(above.astype(int), prepend=0) == 1))])
+    if name not in ("waves", "wave_day", "wave_size"):
+        return runs.output(case, f"{name}[{','.join(rest)}]" if rest else name)
+    if not runs.paper.recipe.waves:
+        raise InputError(f'{name}: say which series has the waves. Add waves = "..." at the top.')
+    series = runs.output(case, runs.paper.recipe.waves)[0]
+    positions = wave_positions(series)
+    if name == "waves":
+        return np.array([float(len(positions))])
+    if len(rest) != 1 or not rest[0].isdigit() or int(rest[0]) < 1:
+        raise InputError(f"write {name}[{case}, n], where the first wave is 1.")
+    values = series if name == "wave_size" else runs.paper.case_model(case).document.time.grid()
+    return np.array([values[positions[int(rest[0]) - 1]] if int(rest[0]) <= len(positions) else np.nan])
+
+
+def _of_study(index: str, study: str, rest: list[str], runs: Runs) -> Floats:
+    store = runs.store(study)
+    dataset = snapshot(store, next(iter(store.outputs))).dataset
+    check_known(f"study '{study}'", "index", [index], [str(each) for each in dataset.data_vars])
+    values = dataset[index]
+    if "parameter" in values.dims:
+        check_known(f"study '{study}'", "parameter", rest or [""], dataset["parameter"].values.tolist())
+        values = values.sel(parameter=rest[0])
+    return np.array([float(values)])
+
+
+def _measure(name: str, runs: Runs) -> float:
+    measure = runs.paper.recipe.measures[name]
+    store = runs.store(measure.study)
+    rows = matching(store, sampled_rows(store), measure.where)
+    if not len(rows):
+        return np.nan
+    return float(getattr(np, measure.take)(evaluate_on(store, measure.value, rows, f"measures.{name}")))
