@@ -65,16 +65,20 @@ def table_text(table: pd.DataFrame, format: str = "csv", *, header: bool = True)
         return json.dumps(plain(rows), ensure_ascii=False) + "\n"
     if format != "csv":
         raise InputError(f"'{format}' is not a format for tables. {suggest(format, ['csv', 'json'])}")
-    guarded = table.copy()
+    safe = table.copy()
     for name in table.select_dtypes(exclude=["number", "bool"]).columns:
-        guarded[name] = _as_text(table.loc[:, name])
+        safe[name] = _as_text(table.loc[:, name])
     titles = _as_text(pd.Series(table.columns)).tolist()
-    return guarded.to_csv(index=False, header=titles if header else False, lineterminator="\n")
+    return safe.to_csv(index=False, header=titles if header else False, lineterminator="\n")
+
+
+def guarded(cell: Any) -> Any:
+    """A cell as CSV holds it. A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def _as_text(cells: pd.Series) -> pd.Series:
-    """A leading apostrophe is how a spreadsheet is told that a cell is text."""
-    formulas = {cell: f"'{cell}" for cell in cells.unique() if isinstance(cell, str) and _FORMULA.match(cell)}
+    formulas = {cell: guarded(cell) for cell in cells.unique() if guarded(cell) is not cell}
     return cells.map(lambda cell: formulas.get(cell, cell)) if formulas else cells
 
 

@@ -39,7 +39,7 @@ def evaluate_on(store: Store, text: str, rows: NDArray[np.intp], source: str) ->
     step = max(layout.BLOCK_BYTES // (8 * max(columns, 1) * store.run_chunk), 1) * store.run_chunk
 
     def read(block: NDArray[np.intp], name: str) -> Floats:
-        return arrays[name].read(store.files, block)
+        return arrays[name].read(store.files, block, lenient=store.is_stale(name))
 
     values = []
     for block in np.split(rows, np.flatnonzero(np.diff(rows // step)) + 1):

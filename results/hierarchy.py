@@ -73,7 +73,8 @@ class Hierarchy:
             while (path := path.rpartition("/")[0]) and path not in nodes:
                 changed.setdefault(path, _group({}))
         self.files.each(self._write_node, changed.items())
-        nodes |= changed
+        # Zarr reads consolidated metadata only where the children of each group stand together.
+        nodes = dict(sorted((nodes | changed).items(), key=lambda item: item[0].rpartition("/")[0]))
         root = _group(self.attrs | dict(attrs or {}))
         root["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": nodes}
         self.files.write(METADATA, _json(root), durable=True)

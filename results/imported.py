@@ -11,11 +11,12 @@ import pandas as pd
 
 from ..models.base import Batch, Floats, Output, Status
 from ..models.errors import InputError
-from ..models.readers.table import DEFAULT_OPTIONS, TableOptions
+from ..models.readers.table import DEFAULT_OPTIONS, TableOptions, from_frame, read_table
 from ..sensitivity.plan import Plan
 from ..sensitivity.run_table import Runs, match_runs, read_runs
 from .analyse import analyse_store
 from .derive import add_indices, add_summary
+from .export import guarded
 from .files import Location, files_at
 from .hierarchy import METADATA
 from .lock import writer_lock
@@ -145,9 +146,9 @@ def _take_results(
             "or make a design with 'episense run --design-only'."
         )
     source = table.name if isinstance(table, Path) else "DataFrame"
-    categories = {name: each.categories or () for name, each in store.plan.vary.items() if each.coded}
+    inputs, categories = _as_written(store, table, options)
     names = outputs or list(store.outputs)
-    times, batch = match_runs(table, store.inputs(), store.input_names, names, options, categories)
+    times, batch = match_runs(table, store.inputs(), inputs, names, options, categories)
     if not store.outputs:
         store.update(results_imported=True)
         store.add_outputs(_described(batch), times)
@@ -160,6 +161,23 @@ def _take_results(
             f"({', '.join(store.outputs)}). Give every instalment the same columns."
         )
     _merge(store, batch, source)
+
+
+def _as_written(
+    store: Store, source: Path | pd.DataFrame, options: TableOptions
+) -> tuple[list[str], dict[str, list[Any]]]:
+    """The inputs' names and categories, with the apostrophes of an exported CSV file where they came back."""
+    names = store.input_names
+    categories = {name: each.categories or [] for name, each in store.plan.vary.items() if each.coded}
+    if all(guarded(text) is text for texts in (names, *categories.values()) for text in texts):
+        return names, categories
+    table = read_table(source, options) if isinstance(source, Path) else from_frame(source, options)
+    written = {name: guarded(name) if guarded(name) in table.columns else name for name in names}
+    spelled = {}
+    for name, values in categories.items():
+        cells = set(table.texts(written[name])) if written[name] in table.columns else set()
+        spelled[written[name]] = [guarded(each) if guarded(each) in cells else each for each in values]
+    return list(written.values()), spelled
 
 
 def _merge(store: Store, batch: Batch, source: str) -> None:

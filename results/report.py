@@ -43,10 +43,11 @@ def report_html(source: Source) -> str:
         lstrip_blocks=True,
     )
     environment.filters["split_symbol"] = split_symbol
+    study = store.attrs["study"]
     methods, citations = methods_text(store)
     return environment.get_template("report.html").render(
         summary=summarise(store),
-        name=store.attrs["model"].get("name") or store.attrs["study"].get("table") or "runs made elsewhere",
+        name=store.attrs["model"].get("name") or study.get("model") or study.get("table") or "a design",
         attrs=store.attrs,
         inputs=[
             {"name": name, "distribution": str(each), **store.input_array(name).attrs}
@@ -57,7 +58,7 @@ def report_html(source: Source) -> str:
         illustrated=_ILLUSTRATED_OUTPUTS,
         methods=methods,
         citations=citations,
-        study=json.dumps(store.attrs["study"], indent=2, ensure_ascii=False),
+        study=json.dumps(study, indent=2, ensure_ascii=False),
     )
 
 

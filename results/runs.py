@@ -77,7 +77,7 @@ def run_tables(
             columns[f"{name} (output)" if name in inputs else name] = (
                 array.read(store.files, block, time).ravel()
                 if "time" in array.dims
-                else array.read(store.files, block).repeat(repeats)
+                else array.read(store.files, block, lenient=store.is_stale(name)).repeat(repeats)
             )
         messages, failed = np.full(len(block), "", object), status[block] != Status.OK
         messages[failed] = store.messages(block[failed])

@@ -174,6 +174,10 @@ class Store:
     def findings(self) -> list[Finding]:
         return [Finding.from_dict(each) for each in self.attrs["findings"]]
 
+    def is_stale(self, name: str) -> bool:
+        """Whether this is a summary that waits for the next analysis to cover the new runs."""
+        return name in self.summaries and not self.finished
+
     def input_array(self, name: str) -> Array:
         if f"inputs/{name}" not in self.tree.nodes:
             raise InputError(f"{self.location} has no input '{name}'. {suggest(name, self.input_names)}")
@@ -250,6 +254,7 @@ class Store:
         """
         self.tree.load()
         self.files.sweep()
+        self.files.remove(_CREATING)
         self.tree.restore_nodes()
         self.inputs()
         if (times := self.times) is not None and not self.tree.array(layout.TIME).intact(self.files):

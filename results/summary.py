@@ -144,7 +144,7 @@ def _headline(name: str, when: str, ranking: str, rows: list[Row]) -> str:
     named = listed([f"{row.parameter} ({row.values[ranking]:.3g})" for row in clear[:_NAMED]])
     return (
         f"{subject} depends most on {named}, by {indices.index_symbol(ranking)}. "
-        f"Clear of the noise: {len(clear)} of {len(rows)}."
+        f"{len(clear)} of {len(rows)} parameters stand{'s' * (len(clear) == 1)} clear of the noise."
     )
 
 

@@ -56,6 +56,7 @@ def plot_comparison(
         axes.set_ylim(len(names) - 0.5, -0.5)
         if set(panel["index"]) == {"prcc"}:
             axes.set_xlim(-1.03, 1.03)
+        axes.locator_params(axis="x", nbins=5)
         axes.set_xlabel(" or ".join(map(indices.index_symbol, dict.fromkeys(panel["index"]))))
         first, times = next(iter(opened.values())), panel["time"].dropna()
         when = (

@@ -19,6 +19,7 @@ from .choice import Choice, chosen_order, label, output_label
 from .primitives import cell_edges, colour_map
 
 _ANNOTATED_CELLS = 170
+_FADED = 0.2
 
 
 def time_heatmap(store: Store, choice: Choice) -> Figure:
@@ -73,8 +74,14 @@ def pair_heatmap(store: Store, choice: Choice) -> Figure:
     order = chosen_order(names, _sizes(values), choice)
     if len(order) < 2:
         return style.notice(title, "A pair needs two parameters.")
-    labels, values = [label(store, names[at]) for at in order], values[np.ix_(order[1:], order[:-1])]
-    return _table(labels[1:], labels[:-1], values, title, True, "S2", "S2", triangle=True)
+    labels, cells = [label(store, names[at]) for at in order], np.ix_(order[1:], order[:-1])
+    clear = indices.significance(found.dataset, "S2").values
+    # Noise is faded, or it would pass for interactions wherever there are none.
+    strength = np.tril(np.where((clear | clear.T | np.isnan(values))[cells], 1, _FADED))
+    figure = _table(labels[1:], labels[:-1], values[cells], title, True, "S2", "S2", strength)
+    note = "Faded: the 95% interval includes 0"
+    figure.text(0.5, 0.06 / figure.get_figheight(), note, ha="center", va="bottom", fontsize=style.SMALL)
+    return figure
 
 
 def _signed(store: Store, index: str) -> bool:
@@ -107,24 +114,25 @@ def _table(
     signed: bool,
     index: str,
     quantity: str,
-    triangle: bool = False,
+    strength: Floats | None = None,
 ) -> Figure:
     annotated = values.size <= _ANNOTATED_CELLS and len(columns) <= 13
     width = max((0.58 if annotated else 0.24) * len(columns), 2.4)
     longest, cell = style.text_width(columns, style.NORMAL), width / len(columns)
     angle = 0 if longest < cell - 0.06 else 40 if annotated else 90
     drop, reach = longest * np.sin(np.radians(angle)), longest * np.cos(np.radians(angle)) if angle else 0
-    figure, axes = _frame(rows, width, title, bottom=0.45 + drop, left=reach)
+    figure, axes = _frame(rows, width, title, bottom=0.55 + drop, left=reach)
     look = (
         {"ha": "right", "va": "center" if angle == 90 else "top", "rotation_mode": "anchor"} if angle else {}
     )
     axes.set_xticks(np.arange(len(columns)), columns, rotation=angle, **look)
     axes.tick_params(axis="x", length=0, labelsize=style.NORMAL)
-    hidden = np.triu(np.ones(values.shape, bool), 1) if triangle else np.zeros(values.shape, bool)
+    strength = np.ones(values.shape) if strength is None else strength
     edges = np.arange(len(columns) + 1) - 0.5
-    colours = _paint(figure, axes, edges, values, signed, index, quantity, hidden)
-    for row, column in np.argwhere(np.isfinite(values) & ~hidden) if annotated else ():
+    colours = _paint(figure, axes, edges, values, signed, index, quantity, strength)
+    for row, column in np.argwhere(np.isfinite(values) & (strength > 0)) if annotated else ():
         ink = "white" if colours[row, column, :3] @ (0.3, 0.59, 0.11) < 0.5 else style.INK
+        ink = ink if strength[row, column] == 1 else style.MUTED
         text = f"{values[row, column]:z.2f}".replace("-", "−")
         axes.text(column, row, text, ha="center", va="center", fontsize=style.SMALL, color=ink)
     return figure
@@ -138,21 +146,21 @@ def _paint(
     signed: bool,
     index: str,
     quantity: str,
-    hidden: np.ndarray | None = None,
+    strength: Floats | None = None,
 ) -> Floats:
-    """Colour the cells and add the scale. Returns the colour of each cell."""
+    """Colour the cells, faded by `strength`, and add the scale. Returns the colour of each cell."""
     largest = 1.0 if index == "prcc" else float(np.abs(np.nan_to_num(values)).max()) or 1.0
     capped = index in ("S1", "ST", "S2") and largest > 1
-    largest = 1.0 if capped else largest
+    largest = 1.0 if capped else max(largest, 0.1) if index == "S2" else largest
     scale = ScalarMappable(Normalize(-largest if signed else 0, largest), colour_map(signed))
     colours = np.asarray(scale.to_rgba(np.ma.masked_invalid(values)))
-    if hidden is not None:
-        colours[hidden] = 1
+    if strength is not None:
+        colours = 1 - strength[..., None] * (1 - colours)
     axes.pcolormesh(edges, np.arange(len(values) + 1) - 0.5, colours, rasterized=True)
     axes.set_ylim(len(values) - 0.5, -0.5)
 
     box, (across, up) = axes.get_position(), figure.get_size_inches()
-    undefined = np.isnan(values if hidden is None else values[~hidden]).any()
+    undefined = np.isnan(values if strength is None else values[strength > 0]).any()
     length = min(box.height - (0.35 / up if undefined else 0), 3 / up)
     place = (box.x1 + 0.15 / across, box.y1 - length, 0.15 / across, length)
     bar = figure.colorbar(scale, cax=figure.add_axes(place), extend="max" if capped else "neither")

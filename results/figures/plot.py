@@ -76,9 +76,7 @@ def plot(
     }
     for name, value in given.items():
         if value is not None and name not in chosen.options:
-            raise InputError(
-                f"{name} does not apply to a {kind} figure. It takes {', '.join(chosen.options)}."
-            )
+            raise InputError(f"{name} does not apply to a {kind} figure, only {', '.join(chosen.options)}.")
     if top is not None and top < 1:
         raise InputError(f"top must be 1 or more, not {top}.")
     if chosen.needs_series or time is not None:
@@ -117,7 +115,7 @@ def save_figures(
     output: Names = None,
     **options: Any,
 ) -> list[Path]:
-    """Write the `available_figures` as KIND_OUTPUT.FORMAT. Each takes those `options` of `plot` that it can."""
+    """Write the `available_figures` as KIND_OUTPUT.FORMAT, each with those `options` that it takes."""
     store, paths = as_finished(source), []
     for format in listed(formats):
         style.check_format(format)

@@ -88,12 +88,16 @@ def surface(
     bar.set_label(symbol(zlabel), fontsize=NORMAL)
     bar.ax.tick_params(labelsize=SMALL)
     if contours and min(values.shape) > 1 and high - low > 1e-12 * max(abs(low), abs(high)):
-        ink, halo = (INK, "white") if signed else ("white", "#00000080")
-        levels = [each for each in MaxNLocator(7).tick_values(low, high) if low < each < high]
+        ink = INK if signed else "white"
+        levels = [
+            each
+            for each in MaxNLocator(8, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
+            if low < each < high
+        ]
         levels = [each for each in levels if level is None or abs(each - level) > 0.02 * (high - low)]
         lines = axes.contour(x, y, values, levels, colors=ink, linewidths=0.7)
-        for text in axes.clabel(lines, fontsize=SMALL, fmt="%.4g"):
-            text.set(path_effects=[withStroke(linewidth=1.2, foreground=halo)], clip_on=True)
+        for text in axes.clabel(lines, fontsize=SMALL, fmt="%.4g", colors=INK):
+            text.set(path_effects=[withStroke(linewidth=2, foreground="white")], clip_on=True)
         if level is not None and low < level < high:
             axes.contour(x, y, values, [level], colors=RED, linewidths=2.2)
             bar.ax.axhline(level, color=RED, linewidth=2.2)

@@ -67,7 +67,7 @@ def histogram(store: Store, choice: Choice) -> Figure:
         edges = np.arange(low - 0.5, high + 1)
     else:
         edges = np.linspace(low, high, count + 1)
-    axes.stairs(np.histogram(values, edges)[0], edges, fill=True, color=style.BLUE, alpha=0.75)
+    axes.stairs(np.histogram(values, edges)[0], edges, fill=True, color=style.BLUE, alpha=0.45)
     keys = {f"median {quantiles[1]:.4g}": axes.axvline(quantiles[1], color=style.INK, linewidth=1.4)}
     for end in quantiles[::2]:
         line = axes.axvline(end, color=style.INK, linewidth=0.9, linestyle="--")

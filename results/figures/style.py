@@ -8,10 +8,11 @@ from collections.abc import Iterable
 
 import matplotlib
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import RendererAgg
+from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
 from matplotlib.cbook import is_math_text
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
 
 from ...models.errors import InputError, suggest
@@ -28,6 +29,16 @@ FORMATS = ("png", "svg", "pdf")
 _LABEL_CHARACTERS = 48
 _DRAWING = threading.RLock()
 """Matplotlib shares one parser for subscripts between all threads."""
+_SUBSCRIPTS = RendererAgg(1, 1, DPI).mathtext_parser
+
+
+class _Canvas(FigureCanvasAgg):
+    """Figures that share a parser share its cache. Parsing each symbol anew doubles the time to draw."""
+
+    def get_renderer(self) -> RendererAgg:
+        renderer = super().get_renderer()
+        renderer.mathtext_parser = _SUBSCRIPTS
+        return renderer
 
 
 def literal(text: str) -> str:
@@ -55,6 +66,7 @@ def wrapped(text: str, width: int) -> str:
 def text_width(texts: Iterable[str], size: float = NORMAL) -> float:
     """The widest of these texts, in inches."""
     renderer, font = RendererAgg(1, 1, DPI), FontProperties(size=size)
+    renderer.mathtext_parser = _SUBSCRIPTS
     with _DRAWING:
         widths = [renderer.get_text_width_height_descent(text, font, is_math_text(text))[0] for text in texts]
     return max(widths, default=0) / DPI
@@ -67,20 +79,24 @@ def framed(
     across, up = left + width + right, bottom + height + top
     figure = Figure(figsize=(across, up), dpi=DPI)
     figure.set_layout_engine("none")
+    _Canvas(figure)
     return figure, tidy(figure.add_axes((left / across, bottom / up, width / across, height / up)))
 
 
 def panels(
-    count: int = 1, size: tuple[float, float] = (6.4, 4.0), **shared: bool
+    count: int = 1, size: tuple[float, float] = (6.4, 4.0), *, sharey: bool = False
 ) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels, each of about `size` inches."""
     columns = count if count <= 4 else min(math.ceil(math.sqrt(count)), 6)
     rows = math.ceil(count / columns)
     extra = 0.6 if size[0] < 4 else 0  # Small panels need room for the titles that they share.
     figure = Figure(
-        figsize=(max(size[0] * columns + extra, 5), size[1] * rows + extra), dpi=DPI, layout="constrained"
+        figsize=(max(size[0] * columns + extra, 5), size[1] * rows + extra),
+        dpi=DPI,
+        layout=ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.07),
     )
-    grid = list(figure.subplots(rows, columns, squeeze=False, sharey=shared.get("sharey", False)).flat)
+    _Canvas(figure)
+    grid = list(figure.subplots(rows, columns, squeeze=False, sharey=sharey).flat)
     for spare in grid[count:]:
         spare.remove()
     return figure, [tidy(axes) for axes in grid[:count]]

@@ -26,26 +26,27 @@ def tornado(store: Store, choice: Choice) -> Figure:
         return style.notice(title, found.reason)
     names, values = (found.dataset.variables[name].values for name in ("parameter", index))
     dataset = found.dataset.isel(parameter=chosen_order(names.tolist(), np.abs(values), choice))
-    shown = ["ST", "S1"] if choice.index is None and index == "ST" else [index]
+    paired, spread = (choice.index is None and index == name for name in ("ST", "mu_star"))
+    shown = ["ST", "S1"] if paired else [index]
     labels = [label(store, name) for name in dataset.variables["parameter"].values]
     count = len(labels)
-    row = (0.3 if count <= 15 else 0.21) * (1.3 if len(shown) > 1 else 1)
+    row = (0.3 if count <= 15 else 0.21) * (1.3 if paired else 1)
     figure, axes = style.framed(
         max(5.2, style.text_width([title], style.LARGE)),
         max(row * count, 1.3),
         left=max(style.text_width(labels) + 0.25, 0.5),
-        bottom=1.15,
+        bottom=1.1 if paired or spread else 0.9,
         right=0.35,
     )
     rows, thickness = np.arange(count), 0.76 / len(shown)
+    colours = (style.BLUE, style.PALETTE[4])
     keys: dict[str, Any] = {}
-    for number, name in enumerate(shown):
-        colour = style.PALETTE[4 * number]
+    if paired:
+        keys = {"ST, total": Patch(color=colours[0]), "S1, first order": Patch(color=colours[1])}
+    for number, (name, colour) in enumerate(zip(shown, colours, strict=False)):
         places = rows + (number - (len(shown) - 1) / 2) * thickness
         _bars(axes, dataset, name, places, thickness, colour, keys, signed=method.signed or name == "mu")
-        if len(shown) > 1:
-            keys[f"{name}, {'first order' if number else 'total'}"] = Patch(color=colour)
-    if index == "mu_star" and choice.index is None:
+    if spread:
         (keys["σ (interaction or curvature)"],) = axes.plot(
             dataset.variables["sigma"].values, rows, "D", color=style.RED, markersize=4, zorder=4
         )
@@ -60,12 +61,12 @@ def tornado(store: Store, choice: Choice) -> Figure:
     axes.set_ylim(count - 0.4, -0.6)
     axes.set_yticks(rows, labels)
     axes.tick_params(axis="y", length=0, labelsize=style.NORMAL)
-    quantity = method.title if len(shown) > 1 else f"{method.title} ({indices.index_symbol(index)})"
+    quantity = method.title if paired else f"{method.title} ({indices.index_symbol(index)})"
     axes.set_xlabel(f"{quantity}, N = {dataset.attrs['effective_samples']:,}", fontsize=style.NORMAL)
     style.set_title(axes, title)
     figure.legend(
-        list(keys.values())[::-1],
-        list(keys)[::-1],
+        list(keys.values()),
+        list(keys),
         loc="lower center",
         ncols=3 if len(keys) != 4 else 2,
         fontsize=style.SMALL,
@@ -92,7 +93,9 @@ def _bars(
     if f"{index}_floor" in dataset:
         floor = np.broadcast_to(dataset.variables[f"{index}_floor"].values, values.shape)
         band = _boxes(-floor if signed else 0 * floor, floor, places, thickness / 0.76)
-        axes.add_collection(PolyCollection(band, color=style.FLOOR, linewidth=0, antialiased=False))
+        axes.add_collection(
+            PolyCollection(band, color=style.FLOOR, linewidth=0, antialiased=False, zorder=0.5)
+        )
         keys["noise floor"] = Patch(color=style.FLOOR)
     clear = indices.significance(dataset, index).values
     edges = [style.RED if signed and value > 0 else colour for value in values]
