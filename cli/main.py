@@ -11,7 +11,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from ..models.errors import InputError, RunError
-from . import fitting, library, papers, stores, studies
+from . import fitting, library, papers, service, stores, studies
 
 app = typer.Typer(
     help="Global sensitivity and uncertainty analysis for epidemic and systems models.",
@@ -22,7 +22,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for commands in (studies, papers, stores, fitting, library):
+for commands in (studies, papers, stores, fitting, library, service):
     app.add_typer(commands.app)
 
 

@@ -1,0 +1,183 @@
+"""The job service, and the commands that talk to it."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..cluster.service import defaults
+from ..cluster.service.defaults import Limits
+from ..models.errors import require
+from . import options
+
+if TYPE_CHECKING:
+    from ..cluster.service.client import ServiceClient
+
+app = typer.Typer()
+
+Server = Annotated[str, typer.Option(metavar="URL", envvar="EPISENSE_SERVER", help="The service's address.")]
+Token = Annotated[
+    str | None,
+    typer.Option(envvar="EPISENSE_TOKEN", help="The service's secret. The variable keeps it out of `ps`."),
+]
+JobArgument = Annotated[str, typer.Argument(metavar="JOB", help="The id that submit printed.")]
+Wait = Annotated[bool, typer.Option("--wait", help="Show progress until the job ends, then what it found.")]
+
+_COLUMNS = ["id", "name", "state", "method", "done", "runs", "failed", "warnings", "submitted", "message"]
+
+
+@app.command()
+def serve(
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = defaults.PORT,
+    host: Annotated[str, typer.Option(help="Any address but loopback needs a token.")] = defaults.HOST,
+    folder: Annotated[Path, typer.Option(help="Where the queue and the stores are kept.")] = Path(
+        defaults.FOLDER
+    ),
+    token: Token = None,
+    allow_host: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Another name to answer to. Repeatable.")
+    ] = None,
+    cluster: options.Cluster = None,
+    workers: options.Workers = None,
+    slots: Annotated[
+        int, typer.Option(min=2, help="Jobs that run at once, plus a small one.")
+    ] = defaults.SLOTS,
+    max_body_mb: Annotated[float, typer.Option(min=0, help="Of a request.")] = Limits.max_body_mb,
+    max_model_mb: Annotated[float, typer.Option(min=0, help="Of a model file.")] = Limits.max_model_mb,
+    max_states: Annotated[
+        int, typer.Option(min=1, help="In a model, over all its groups.")
+    ] = Limits.max_states,
+    max_steps: Annotated[int, typer.Option(min=1, help="The solver's budget for a run.")] = Limits.max_steps,
+    max_runs: Annotated[int, typer.Option(min=1, help="In a job.")] = Limits.max_runs,
+    max_store_mb: Annotated[float, typer.Option(min=0, help="Of a job's store.")] = Limits.max_store_mb,
+    max_queue: Annotated[int, typer.Option(min=1, help="Jobs queued or running.")] = Limits.max_queue,
+    max_rows: Annotated[int, typer.Option(min=1, help="In a table sent over HTTP.")] = Limits.max_rows,
+) -> None:
+    """Run the job service and its web page."""
+    for module in ("fastapi", "uvicorn"):
+        require(module, "service", "The job service")
+    from ..cluster.service.server import serve
+    from .display import note
+
+    serve(
+        folder,
+        host=host,
+        port=port,
+        token=token,
+        names=options.listed(allow_host) or [],
+        cluster=cluster,
+        workers=workers,
+        slots=slots,
+        limits=Limits(
+            max_body_mb=max_body_mb,
+            max_model_mb=max_model_mb,
+            max_states=max_states,
+            max_steps=max_steps,
+            max_runs=max_runs,
+            max_store_mb=max_store_mb,
+            max_queue=max_queue,
+            max_rows=max_rows,
+        ),
+        ready=lambda url: note(f"Serving at {url} with jobs in {folder}. Ctrl-C stops it."),
+    )
+
+
+@app.command()
+def submit(
+    study: Annotated[str, typer.Argument(metavar="STUDY", help="A study file, a model file or a built-in.")],
+    method: options.Method = None,
+    samples: options.Samples = None,
+    seed: options.Seed = None,
+    second_order: Annotated[bool, typer.Option("--second-order", help="For sobol: pairs too (S2).")] = False,
+    scenario: options.Scenario = None,
+    outputs: options.Outputs = None,
+    settings: options.Settings = None,
+    name: Annotated[str, typer.Option(help="How the job is listed. By default, as its model.")] = "",
+    wait: Wait = False,
+    server: Server = defaults.SERVER,
+    token: Token = None,
+) -> None:
+    """Send a study to the service, and print the job's id."""
+    client = _client(server, token)
+    from ..cluster.service.submission import packed
+    from ..sensitivity.study import load_study
+    from .display import note
+
+    changes = {"method": method, "samples": samples, "seed": seed, "second_order": second_order or None}
+    changes |= {"outputs": options.listed(outputs), "fix": options.settings(settings), "scenario": scenario}
+    job = client.submit(packed(load_study(study, **changes), name))
+    print(job["id"], flush=True)
+    note(f"Queued {job['runs']:,} runs as job {job['id']}. It carries on without this command.")
+    if wait:
+        _wait(client, job["id"])
+
+
+@app.command()
+def status(
+    job: Annotated[str | None, typer.Argument(metavar="[JOB]", help="By default, every job.")] = None,
+    wait: Wait = False,
+    format: options.Format = "table",
+    server: Server = defaults.SERVER,
+    token: Token = None,
+) -> None:
+    """Show the service's jobs, or one of them."""
+    client = _client(server, token)
+    if wait and job is None:
+        raise typer.BadParameter("name the job to wait for.", param_hint="--wait")
+    import pandas as pd
+
+    from .display import show_frame
+
+    jobs = client.jobs() if job is None else [_wait(client, job) if wait else client.job(job)]
+    show_frame(pd.DataFrame(jobs, columns=_COLUMNS if format == "table" or not jobs else None), format)
+
+
+@app.command()
+def cancel(job: JobArgument, server: Server = defaults.SERVER, token: Token = None) -> None:
+    """Stop a job. The runs that it has made can still be fetched."""
+    from .display import note
+
+    found = _client(server, token).cancel(job)
+    note(f"Job {job} is cancelled, at {found['done']:,} of {found['runs']:,} runs.")
+
+
+@app.command()
+def fetch(
+    job: JobArgument,
+    store: Annotated[
+        Path | None, typer.Option("-o", "--store", metavar="STORE", help="A new folder. [default: JOB.zarr]")
+    ] = None,
+    wait: Annotated[bool, typer.Option("--wait", help="Wait for the job to finish first.")] = False,
+    server: Server = defaults.SERVER,
+    token: Token = None,
+) -> None:
+    """Download a job's store, and print its path."""
+    from .display import note
+
+    client, target = _client(server, token), store or Path(f"{job}.zarr")
+    found = _wait(client, job) if wait else client.job(job)
+    client.fetch(job, target)
+    print(target)
+    if found["state"] in ("cancelled", "failed"):
+        note(f"Warning: the store is unfinished. `episense run STUDY -o {target}` finishes it here.")
+
+
+def _client(server: str, token: str | None) -> "ServiceClient":
+    require("httpx", "service", "The job service's client")
+    from ..cluster.service.client import ServiceClient
+
+    return ServiceClient(server, token)
+
+
+def _wait(client: "ServiceClient", job: str) -> dict[str, Any]:
+    from ..cluster.progress import progress_bar
+    from ..sensitivity.findings import Finding
+    from .display import note, show_findings
+
+    with progress_bar() as watcher:
+        found = client.wait(job, watcher)
+    summary = client.summary(job)
+    for output in summary["outputs"]:
+        note(output["headline"])
+    show_findings(map(Finding.from_dict, summary["findings"]))
+    return found

@@ -1,0 +1,23 @@
+"""What the service and its clients assume unless told otherwise. Light, so that --help can show it."""
+
+from dataclasses import dataclass
+
+HOST = "127.0.0.1"
+PORT = 8470
+SERVER = f"http://{HOST}:{PORT}"
+FOLDER = "episense-jobs"
+SLOTS = 3
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Each is the `serve` flag of the same name. A megabyte is a million bytes."""
+
+    max_body_mb: float = 4
+    max_model_mb: float = 1
+    max_states: int = 500
+    max_steps: int = 1_000_000
+    max_runs: int = 2_000_000
+    max_store_mb: float = 10_000
+    max_queue: int = 200
+    max_rows: int = 200_000

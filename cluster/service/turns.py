@@ -1,0 +1,51 @@
+"""Which jobs run now. Jobs that have had little time go first, and the oldest never gives way.
+
+Nobody knows beforehand how long a job will take, so time already had stands in for time still needed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+TURN_SECONDS = 3.0
+SMALL_BYTES = 50_000_000
+
+
+@dataclass(frozen=True)
+class Claim:
+    job: str
+    estimated_bytes: int
+    seconds: float
+    """Spent running, over all its turns."""
+    turn: float | None
+    """The length of this turn so far; None for a job that waits."""
+
+    @property
+    def small(self) -> bool:
+        return self.estimated_bytes <= SMALL_BYTES and self.seconds < TURN_SECONDS
+
+
+def next_to_start(claims: Sequence[Claim], slots: int) -> Claim | None:
+    """`claims` are in order of submission.
+
+    A job cannot give way while it is being analysed, so one more slot is kept for small jobs.
+    """
+    free = slots - sum(each.turn is not None for each in claims)
+    waiting = _waiting(claims)
+    if free == 0:
+        waiting = [each for each in waiting if each.small]
+    return waiting[0] if waiting and free >= 0 else None
+
+
+def next_to_pause(claims: Sequence[Claim]) -> Claim | None:
+    """Resuming re-reads the store, so a job gives way only to one that has had under half of its time."""
+    waiting = _waiting(claims)
+    running = [each for each in claims[1:] if each.turn is not None and each.turn >= TURN_SECONDS]
+    if not waiting or not running:
+        return None
+    longest = max(running, key=lambda each: each.seconds)
+    return longest if waiting[0] is claims[0] or longest.seconds > 2 * waiting[0].seconds else None
+
+
+def _waiting(claims: Sequence[Claim]) -> list[Claim]:
+    waiting = [each for each in claims if each.turn is None]
+    return sorted(waiting, key=lambda each: (each is not claims[0], not each.small, each.seconds))
