@@ -8,6 +8,7 @@ import numpy as np
 from ..models.base import Floats, Output, Status
 from ..models.errors import RunError
 from ..sensitivity.analysis import Analysis, OutputAnalysis
+from ..sensitivity.findings import Finding, listed
 from ..sensitivity.plan import Plan
 from . import layout
 from .chunks import Array
@@ -33,7 +34,8 @@ def analyse_store(store: Store, solver_error: Mapping[str, Floats] | None = None
     threads = max(min(threads, _MEMORY_FOR_THREADS // (4 * 8 * store.runs * widest)), 1)
     with ThreadPoolExecutor(threads) as pool:
         results = list(pool.map(lambda output: _analyse(store, analysis, output), outputs))
-    findings = [*analysis.findings, *(finding for result in results for finding in result.findings)]
+    findings = [*_left_out(store), *analysis.findings]
+    findings += [finding for result in results for finding in result.findings]
     _publish(store, outputs, results, findings=[finding.to_dict() for finding in findings])
     return max((each.half_width for each in results if np.isfinite(each.half_width)), default=0.0)
 
@@ -70,6 +72,14 @@ def _analysis(store: Store) -> Analysis:
     if pending := int((status == Status.PENDING).sum()):
         raise RunError(f"{store.location}: {pending:,} of {store.runs:,} runs are still to do.")
     return Analysis(analysed_plan(store), store.inputs(), status)
+
+
+def _left_out(store: Store) -> list[Finding]:
+    """A column of an imported table is never dropped in silence."""
+    columns = store.attrs["study"].get("left_out", {})
+    named = listed([f"'{name}' ({reason})" for name, reason in columns.items()])
+    message = f"Not taken as inputs: {named}. Name the inputs to choose otherwise."
+    return [Finding("left_out", "note", message)] if columns else []
 
 
 def _width(store: Store, output: Output) -> int:

@@ -76,7 +76,9 @@ def analyze(
     return add_indices(result, listed(indices)) if indices else result
 
 
-def is_store(source: Source) -> bool:
+def is_store(source: Source | pd.DataFrame) -> bool:
+    if isinstance(source, pd.DataFrame):
+        return False
     if not isinstance(source, str | os.PathLike):
         return True
     return "://" in os.fspath(source) or Path(source, METADATA).exists()

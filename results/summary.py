@@ -93,7 +93,7 @@ def _output(store: Store, name: str) -> OutputSummary:
     }
     significant, rows, columns = indices.significance(dataset, ranking).values, [], []
     for position in [] if found.reason else found.order(ranking):
-        parameter = dataset.variables["parameter"].values[position]
+        parameter = str(dataset.variables["parameter"].values[position])
         own = {key: float(each[position]) for key, each in values.items()}
         cells = _cells(own, shown, METHODS[store.plan.method].relative)
         symbol, columns = store.attrs["labels"].get(parameter, parameter), [title for title, _ in cells]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -31,11 +32,11 @@ def plot_comparison(
     sizes = table["value"].abs() / table["value"].abs().groupby([table["output"], table["store"]]).transform(
         "max"
     )
-    names = sizes.groupby(table["parameter"], sort=False).mean().sort_values(ascending=False).index.tolist()
+    names = pd.Series(sizes.groupby(table["parameter"]).mean()).sort_values(ascending=False).index.tolist()
     outputs = list(dict.fromkeys(table["output"]))
     height = max(len(names) * (0.12 + 0.07 * len(opened)), 1.5) + 1.3
     figure, grid = style.panels(len(outputs), (6.0 if len(outputs) == 1 else 3.6, height), sharey=True)
-    mixed, keys = table["index"].nunique() > 1, {}
+    mixed, keys = len(set(table["index"])) > 1, {}
     for axes, name in zip(grid, outputs, strict=True):
         panel = table.loc[table["output"] == name]
         for number, store in enumerate(opened):

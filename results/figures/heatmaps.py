@@ -1,6 +1,7 @@
 """Indices as colours: parameter by time, parameter by output, and pairs of parameters."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,6 +21,8 @@ from .primitives import cell_edges, colour_map
 
 _ANNOTATED_CELLS = 170
 _FADED = 0.2
+_MOST_TIMES = 2000
+"""More columns than pixels would only slow the drawing."""
 
 
 def time_heatmap(store: Store, choice: Choice) -> Figure:
@@ -32,7 +35,9 @@ def time_heatmap(store: Store, choice: Choice) -> Figure:
     order = chosen_order(names, _sizes(values), choice)
     labels = [label(store, names[at]) for at in order]
     figure, axes = _frame(labels, 5.2, title, bottom=0.6)
-    edges = cell_edges(dataset.variables["time"].values)
+    times = dataset.variables["time"].values
+    step = -(-len(times) // _MOST_TIMES)
+    edges, values = cell_edges(times[::step]), values[:, ::step]
     _paint(figure, axes, edges, values[order], _signed(store, index), index, indices.index_symbol(index))
     axes.set_xlabel("Time", fontsize=style.NORMAL)
     return figure
@@ -122,13 +127,13 @@ def _table(
     angle = 0 if longest < cell - 0.06 else 40 if annotated else 90
     drop, reach = longest * np.sin(np.radians(angle)), longest * np.cos(np.radians(angle)) if angle else 0
     figure, axes = _frame(rows, width, title, bottom=0.55 + drop, left=reach)
-    look = (
+    look: dict[str, Any] = (
         {"ha": "right", "va": "center" if angle == 90 else "top", "rotation_mode": "anchor"} if angle else {}
     )
     axes.set_xticks(np.arange(len(columns)), columns, rotation=angle, **look)
     axes.tick_params(axis="x", length=0, labelsize=style.NORMAL)
     strength = np.ones(values.shape) if strength is None else strength
-    edges = np.arange(len(columns) + 1) - 0.5
+    edges = np.arange(-0.5, len(columns), dtype=np.float64)
     colours = _paint(figure, axes, edges, values, signed, index, quantity, strength)
     for row, column in np.argwhere(np.isfinite(values) & (strength > 0)) if annotated else ():
         ink = "white" if colours[row, column, :3] @ (0.3, 0.59, 0.11) < 0.5 else style.INK

@@ -1,5 +1,7 @@
 """A grid study as curves, or as a heatmap with contours."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -28,8 +30,8 @@ def grid_curves(store: Store, choice: Choice) -> Figure:
         texts = texts if len(set(texts)) == len(texts) else [f"{x:.10g}" for x in levels[1]]
         lines = {texts[at]: values[:, at] for at in picks}
     coded = names[0] != "time" and store.plan.vary[names[0]].coded
-    marks = {"marker": "o", "markersize": 4} if len(levels[0]) <= 12 else {}
-    curves(axes, levels[0], lines, **marks, **({"linestyle": ":"} if coded else {}))
+    marks: dict[str, Any] = {"marker": "o", "markersize": 4} if len(levels[0]) <= 12 else {}
+    curves(axes, levels[0], lines, linestyle=":" if coded else "-", **marks)
     if legend := axes.get_legend():
         legend.set_title(label(store, names[1]))
         legend.set_loc("center left")

@@ -38,7 +38,7 @@ def tornado(store: Store, choice: Choice) -> Figure:
         bottom=1.1 if paired or spread else 0.9,
         right=0.35,
     )
-    rows, thickness = np.arange(count), 0.76 / len(shown)
+    rows, thickness = np.arange(count, dtype=np.float64), 0.76 / len(shown)
     colours = (style.BLUE, style.PALETTE[4])
     keys: dict[str, Any] = {}
     if paired:

@@ -77,13 +77,14 @@ def test_json_is_strict(store):
 def test_a_table_becomes_a_normal_store(tmp_path):
     table = pd.DataFrame(np.random.default_rng(0).random((120, 3)), columns=["a", "b", "noise"])
     table["y"] = table["a"] - table["b"] ** 2 + table.pop("noise")
-    table.to_csv(path := tmp_path / "runs.csv")
+    table.assign(site="north").to_csv(path := tmp_path / "runs.csv")
     store = analyze(path, tmp_path / "store", outputs="y", indices="src", summaries=["twice = 2 * y"])
     r = stats.spearmanr(table).statistic
     partial = (r[0, 2] - r[0, 1] * r[1, 2]) / np.sqrt((1 - r[0, 1] ** 2) * (1 - r[1, 2] ** 2))
     found = query(store, parameter="a")
     assert found["prcc"].tolist() == pytest.approx([partial] * 2, abs=1e-10)
     assert found["src"].notna().all()
+    assert "'site' (it holds text)" in store.findings[0].message
 
     store.files.remove("outputs/y/c/0")
     assert query(analyze(path, store.location, outputs="y"), parameter="a").equals(found)
