@@ -1,0 +1,109 @@
+"""The command that calibrates a model."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from ..models.errors import InputError
+from . import options
+
+app = typer.Typer()
+
+
+def _named(values: list[str] | None, flag: str) -> dict[str, str | None] | None:
+    """NAME or NAME=TEXT."""
+    found: dict[str, str | None] = {}
+    for value in values or ():
+        name, equals, text = (part.strip() for part in value.partition("="))
+        if not name or (equals and not text):
+            raise InputError(f"{flag} {value}: write a name, with or without =... after it.")
+        if name in found:
+            raise InputError(f"{flag} {name} is given twice. Keep one.")
+        found[name] = text or None
+    return found or None
+
+
+@app.command()
+def fit(
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="A built-in model or a model file.")],
+    data: Annotated[
+        Path,
+        typer.Argument(metavar="DATA", help="A table: a 'date' or 'time' column, and a column a series."),
+    ],
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[=LOW:HIGH]",
+            help="A parameter to fit, or a state for its initial value. Repeatable. "
+            "[default: every parameter with a range]",
+        ),
+    ] = None,
+    series: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="COLUMN[=EXPRESSION]",
+            help="A column and what it measures. Repeatable. [default: columns named as in the model]",
+        ),
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="YYYY-MM-DD", help="The date of day 0. [default: the first date]")
+    ] = None,
+    settings: options.Settings = None,
+    scenario: options.Scenario = None,
+    folder: Annotated[
+        Path | None, typer.Option("-o", "--out", metavar="DIR", help="For the files. [default: MODEL-fit]")
+    ] = None,
+    weight: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN=WEIGHT", help="Count a series more or less than 1.")
+    ] = None,
+    scale: Annotated[
+        Literal["linear", "sqrt", "log"], typer.Option(help="The scale of the residuals; sqrt suits counts.")
+    ] = "linear",
+    starts: Annotated[int, typer.Option(help="Starting points of the search.")] = 64,
+    bootstrap: Annotated[int, typer.Option(help="Refits for the intervals; 0 for none.")] = 200,
+    seed: options.Seed = 0,
+    workers: options.Workers = None,
+    format: options.Format = "table",
+    image_format: options.ImageFormats = None,
+    overwrite: options.Overwrite = False,
+    decimal: options.Decimal = None,
+    dates: options.Dates = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+) -> None:
+    """Fit a model to data, and write a study around the estimate."""
+    from ..cluster.sizing import available_cores
+    from ..results import fit_files, fitting
+    from ..sensitivity.findings import Finding
+    from .display import note, show_findings, show_frame
+
+    folder = folder or Path(f"{Path(model).stem}-fit")
+    result = fitting.fit(
+        model,
+        data,
+        vary=_named(options.listed(vary), "--vary"),
+        series=_named(series, "--series"),
+        fix=options.settings(settings),
+        scenario=scenario,
+        start=start,
+        weights=options.pairs(weight, "--weight"),
+        scale=scale,
+        starts=starts,
+        bootstrap=bootstrap,
+        seed=seed or 0,
+        workers=available_cores() if workers is None else workers,
+        table=options.table_options(decimal, dates, encoding, sheet),
+        folder=folder,
+        image_formats=options.listed(image_format) or ["png"],
+        overwrite=overwrite,
+    )
+    if format == "table":
+        show_frame(fit_files.estimates_table(result))
+        print()
+        show_frame(fit_files.series_table(result))
+    else:
+        show_frame(fit_files.summary_table(result), format)
+    show_findings(map(Finding.from_dict, result.attrs["findings"]))
+    note(f"Wrote {folder}. Next: episense run {shlex.quote(str(folder / fit_files.STUDY))}")
