@@ -92,7 +92,6 @@ class Scheduler:
 
     def submit(self, submission: Submission) -> Job:
         self._check_room()
-        text = submission.to_json()
         study = admitted(submission, self.limits)
         model = study.runnable.name[:200]
         with self._changed:
@@ -104,7 +103,7 @@ class Scheduler:
                 method=study.plan.method,
                 runs=study.plan.runs,
                 estimated_bytes=estimated_bytes(study),
-                submission=text,
+                submission=submission.to_json(),
             )
 
     def cancel(self, job: str) -> Job:

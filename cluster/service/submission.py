@@ -4,7 +4,7 @@ import json
 from pathlib import PurePosixPath
 from typing import Any
 
-from pydantic import Field
+from pydantic import ConfigDict, Field, model_validator
 
 from ...models.document import with_files_read
 from ...models.equations import EquationModel
@@ -24,6 +24,8 @@ _VALUES_AN_INDEX = 6
 class Submission(Schema):
     """A study, and the model file that it names if that is not built in."""
 
+    model_config = ConfigDict(defer_build=False)  # FastAPI warns about a body whose schema is deferred.
+
     study: Any = Field(
         default={},
         description="The text of a study file, or its keys as an object.",
@@ -32,15 +34,18 @@ class Submission(Schema):
     model: str | None = Field(default=None, description="The text of a model file.")
     name: str = Field(default="", max_length=NAME_CHARACTERS, description="By default, the model's name.")
 
-    def to_json(self) -> str:
+    @model_validator(mode="before")
+    @classmethod
+    def _plain_json(cls, data: Any) -> Any:
+        """Python reads more than JSON allows, and more than the database could keep."""
         try:
-            text = json.dumps(dict(self), ensure_ascii=False, allow_nan=False)
-            text.encode()
+            json.dumps(data, ensure_ascii=False, allow_nan=False).encode()
         except (ValueError, RecursionError):
-            raise InputError(
-                "The submission is not plain JSON: it holds NaN, an infinity, broken Unicode or deep nesting."
-            ) from None
-        return text
+            raise ValueError("it holds NaN, an infinity, broken Unicode or deep nesting.") from None
+        return data
+
+    def to_json(self) -> str:
+        return json.dumps(dict(self), ensure_ascii=False)
 
     def to_study(self) -> Study:
         data = parse_toml(self.study, "study") if isinstance(self.study, str) else self.study
@@ -80,7 +85,7 @@ def packed(study: Study, name: str = "") -> Submission:
     # A name may be anything, but this key has to pass for a file's.
     record = study.record() | {"model": f"{PurePosixPath(model.name).name}.toml"}
     data = {"study": record, "model": _self_contained(model, study.scenario), "name": name}
-    return Submission.read(data, "")
+    return Submission.read(data, "submission")
 
 
 def _self_contained(model: EquationModel, scenario: str | None) -> str:
