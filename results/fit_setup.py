@@ -22,6 +22,8 @@ from ..sensitivity.findings import Finding, listed
 Vary = Mapping[str, Any] | Sequence[str] | str | None
 Columns = Mapping[str, str | None] | Sequence[str] | str | None
 
+_LARGEST_VALUE = 1e100
+"""Sums of squares must not overflow."""
 _DAYS_IN = {"hour": 1 / 24, "day": 1.0, "d": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 
@@ -139,7 +141,10 @@ def _bounds(raw: Any, parameter: Parameter, key: str) -> tuple[float, float]:
     ends = raw.split(":") if isinstance(raw, str) else np.ravel(np.array(raw, object)).tolist()
     if len(ends) != 2:
         raise InputError(f"write the bounds as LOW:HIGH or as a percentage such as 20%, not {raw!r:.60}.")
-    low, high = (number(end.item() if isinstance(end, np.generic) else end) for end in ends)
+    try:
+        low, high = (number(end.item() if isinstance(end, np.generic) else end) for end in ends)
+    except InputError:
+        raise InputError(f"the bounds must be two finite numbers, not {raw!r:.60}.") from None
     if not 0 < high - low < np.inf:
         raise InputError(f"the lower bound ({low:g}) must be below the upper ({high:g}).")
     parameter.check(low)
@@ -185,7 +190,12 @@ def read_data(
                 f"{path}: '{name}' has no value after the model's start, t = {time.start:g}"
                 + (f". Day 0 is {start}; choose an earlier one with --start." if table.start else ".")
             )
+        if np.abs(table.values[name][kept]).max() > _LARGEST_VALUE:
+            raise InputError(f"{path}: '{name}' holds a value beyond {_LARGEST_VALUE:g}. Use a larger unit.")
         observed.append(Observed(name, times[kept], table.values[name][kept], _weight(name, weights)))
+    if (last := all_times(observed)[-1]) > time.stop:
+        message = f"The data reach t = {last:g}, so the model is run past its own stop, t = {time.stop:g}."
+        findings.append(Finding("after_stop", "note", message))
     return Data(observed, expressions, start, days_a_unit, findings)
 
 

@@ -17,6 +17,7 @@ from ..models.equations import EquationModel
 from ..models.errors import InputError, located
 from ..models.loading import load_model
 from ..models.readers.table import TableOptions
+from ..models.readers.toml import read_toml
 from ..models.schema import Schema
 from ..sensitivity.calibration import INTERVAL, Calibration, Scale, calibrate, r_squared
 from ..sensitivity.calibration_search import Box
@@ -93,6 +94,10 @@ def _equations(model: Location | EquationModel, scenario: str | None) -> Equatio
     if not isinstance(model, str | os.PathLike) or str(model).endswith(".py") or ".py:" in str(model):
         raise InputError(
             f"{model}: only a built-in model or a model file can be fitted, not a Python function."
+        )
+    if Path(model).suffix == ".toml" and Path(model).is_file() and "model" in read_toml(Path(model))[0]:
+        raise InputError(
+            f"{model} is a study. Give the model that it names, and choose parameters with --vary."
         )
     return load_model(model if isinstance(model, str) else Path(model), scenario)
 

@@ -29,6 +29,8 @@ _LEAST_NOISE = 1e-3
 _AS_GOOD = 3.84
 """The 95% point of chi-squared with one degree of freedom."""
 _POOR = 0.5
+_FEW = 8
+"""Values beyond one a parameter, below which residuals say little about the noise."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,12 @@ def calibrate(
     # Creeping along a valley by less than one unit of chi-squared changes no conclusion.
     settled = polished.converged[best] or optima.costs.min() - polished.costs[best] < variance
     findings += _search_findings(bool(settled), len(rivals) - 1, len(origins), refits)
+    if bootstrap and len(target) - len(names) < _FEW:
+        message = (
+            f"With only {len(target)} values for {len(names)} parameter(s), the noise is hardly known. "
+            "The intervals are rough, and a high R² shows little."
+        )
+        findings.append(Finding("few_points", "warning", message))
     autocorrelation = [noise.autocorrelation for noise in noises]
     return Calibration(
         estimate, low, high, verdicts, samples, scores, autocorrelation, len(rivals) - 1, findings

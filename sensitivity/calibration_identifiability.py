@@ -24,7 +24,8 @@ _RIDGE = 1e-4
 _LINKED = 0.5
 _APART = 5
 """Standard errors between two optima that count as different answers."""
-_EDGE = 1e-6
+_EDGE = 1e-3
+"""Standard errors from a bound. A plain distance would not do: 1e-7 can be a sound estimate in 0 to 1."""
 
 
 def judge(
@@ -35,7 +36,8 @@ def judge(
     `slopes` is the Jacobian at `point` in units of the noise, as (parameter, observation). `rivals` are
     the optima that fit as well as `point`. All are in the unit cube.
     """
-    flat = np.linalg.norm(slopes, axis=1) * _WIDE < 1
+    effects = np.linalg.norm(slopes, axis=1)
+    flat = effects * _WIDE < 1
     slopes = np.where(flat[:, None], 0, slopes)
     # The triangle has the singular values of the slopes. Their squares would lose the small ones.
     _, strengths, directions = np.linalg.svd(np.linalg.qr(slopes.T, mode="r"))
@@ -44,14 +46,14 @@ def judge(
     tied = (errors > _WIDE) & ~flat
     distances = np.abs(rivals - point)
     ambiguous = (distances.max(axis=0) > _APART * errors + 0.02) & ~flat & ~tied
-    at_bound = _beside_bound(box, point) & ~flat
+    at_bound = (np.minimum(point, 1 - point) * effects < _EDGE) & ~flat
     values = box.values(point)
 
     findings = []
     if chosen := [names[i] for i in np.flatnonzero(flat).tolist()]:
         message = (
-            f"The data cannot identify {listed(chosen, 40)}: the fit is flat, changing by less than the "
-            "noise between the bounds. The estimate is arbitrary and the interval is the bounds. "
+            f"The data cannot identify {listed(chosen, 40)}: around the estimate the fit is flat, to within "
+            "the noise. The estimate is arbitrary and the interval is the bounds. "
             "Fix the value from another source, or add a series that depends on it."
         )
         findings.append(Finding("flat", "warning", message, parameters=tuple(chosen)))
@@ -82,11 +84,6 @@ def judge(
         [flat, tied, ambiguous, at_bound], [FLAT, COMBINATION, AMBIGUOUS, AT_BOUND], IDENTIFIED
     )
     return verdicts.tolist(), findings
-
-
-def _beside_bound(box: Box, point: Floats) -> np.ndarray:
-    """Relative to the value, since 1e-7 can be a sound estimate between bounds of 0 and 1."""
-    return np.minimum(point, 1 - point) <= _EDGE * np.minimum(box.relative(point), 1)
 
 
 def _tied_groups(correlation: Floats, tied: np.ndarray) -> Iterator[list[int]]:

@@ -44,7 +44,7 @@ class Noise:
         that leave residuals like the real ones are taken.
         """
         count = len(times)
-        if count < 3 or not residuals.any():
+        if count < 3 or np.abs(residuals).max() < 1e-100:
             sizes = np.full(count, np.sqrt(np.mean(residuals**2)))
             return cls(times, sizes, 0.0, np.nan, False, _LEAST_FREEDOM)
         width = max(count / 16, 3)

@@ -20,6 +20,8 @@ _DAMPINGS = np.array([0.05, 0.5, 5])
 _PATIENCE = 4
 """Iterations in a row without progress. One alone may only mean that the damping is far off."""
 _SEARCH_STEP, _ACCURATE_STEP = 1e-5, 1e-3
+_ROUND_OFF = 1e-24
+"""A sum of squares that counts as nothing, for data of about unit size."""
 _JACOBIAN_VALUES = 2**23
 
 
@@ -133,7 +135,7 @@ def _descend(
         best = np.arange(len(live)), trial_costs.argmin(axis=1)
         gain = costs[live] - trial_costs[best]
         better = gain > 0
-        idle[live] = np.where(gain > tolerance * costs[live], 0, idle[live] + 1)
+        idle[live] = np.where(gain > tolerance * costs[live] + _ROUND_OFF, 0, idle[live] + 1)
         damping[live] = np.where(better, np.tile(dampings, 2)[best], dampings[:, -1] * 100).clip(1e-13, 1e8)
         moved = live[better]
         points[moved], fitted[moved] = trials[best][better], found[best][better]

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from ...sensitivity.calibration import SCALES
 from .style import BLUE, DPI, INK, MUTED, NORMAL, RED, SMALL, axis_label, keep_literal, tidy, wrapped
 
 _PANEL = (6.4, 5.0)
@@ -54,8 +55,9 @@ def _panel(above: Axes, below: Axes, fit: xr.Dataset) -> None:
     above.set_title(wrapped(f"{fit.attrs['model']}: {expression}", 72), fontsize=NORMAL, y=1, pad=36)
 
     below.axhline(0, color=MUTED, linewidth=0.8)
-    below.plot(data_time, fit["observed"] - fit["fitted"], **dots)
-    below.set_ylabel("Residual", fontsize=NORMAL)
+    scale = fit.attrs["scale"]
+    below.plot(data_time, SCALES[scale](fit["observed"].values) - SCALES[scale](fit["fitted"].values), **dots)
+    below.set_ylabel("Residual" if scale == "linear" else f"Residual ({scale})", fontsize=NORMAL)
     if fit.attrs["start"]:
         locator = AutoDateLocator(minticks=3, maxticks=9)
         below.xaxis.set_major_locator(locator)

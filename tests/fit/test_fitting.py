@@ -88,7 +88,7 @@ def test_an_ode_is_recovered_on_and_off_the_grid_and_past_the_stop(files, times)
     observed, own = sir(times)[1], sir(times, 0.3, 0.2)[1]
     expected = 1 - np.mean((observed - own) ** 2) / observed.var()
     assert result["model_r_squared"].item() == pytest.approx(expected, abs=1e-5)
-    assert result.attrs["findings"] == []
+    assert list(findings(result)) == (["after_stop"] if times[-1] > 40 else [])
 
 
 def test_noisy_data_give_scipys_optimum_whatever_the_threads(files):
@@ -183,6 +183,13 @@ def test_runs_that_blow_up_are_counted_and_do_no_harm(files):
     assert np.isnan(result["model_r_squared"].item())
 
 
+def test_three_zeros_give_an_estimate_with_every_caveat(files):
+    paths = files({"t": [1, 5, 9], "incidence": [0, 0, 0]})
+    result = fit(*paths, vary={"chance": (0, 1)}, starts=8, bootstrap=20)
+    assert estimates(result) == pytest.approx({"chance": 0})
+    assert set(findings(result)) == {"at_bound", "constant", "few_points"}
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [
@@ -191,6 +198,7 @@ def test_runs_that_blow_up_are_counted_and_do_no_harm(files):
         ({"vary": ["incidence"]}, "follows from other names"),
         ({"vary": {"gamma": "0.5:0.1"}}, "must be below"),
         ({"vary": {"gamma": "0.5"}}, "LOW:HIGH"),
+        ({"vary": {"gamma": "0:inf"}}, "two finite numbers"),
         ({"vary": {"chance": (0, 2)}}, "outside the bounds of 'chance'"),
         ({"vary": ["gamma"], "fix": {"gamma": 0.1}}, "fixed value too"),
         ({"vary": []}, "nothing to fit"),
@@ -214,6 +222,7 @@ def test_bad_settings_are_explained(files, given, message):
     ("columns", "given", "message"),
     [
         ({"t": [1, 2], "incidense": [1, 2]}, {}, "--series 'incidense=EXPRESSION'. Did you mean 'incidence'"),
+        ({"t": [1, 2], "I": [1, 1e300]}, {}, "Use a larger unit"),
         ({"t": [1, 2, 3], "I": [1, 2, 3]}, {}, "cannot determine 3"),
         ({"t": [1, 2], "I": [0, 2]}, {"vary": "gamma", "scale": "log"}, "Use --scale sqrt"),
         ({"date": ["2020-01-01"], "I": [1]}, {"start": "2021-01-01"}, "choose an earlier one"),
@@ -238,6 +247,8 @@ def test_nothing_is_overwritten_unasked_and_inputs_never(files, tmp_path):
     assert study.plan.vary["chance"].support == pytest.approx((0.025 * 0.95, 0.025 * 1.05), rel=1e-5)
     assert (study.scenario, study.model.times[-1]) == ("busy", 60)
     assert not (folder / "fitted_model.toml").exists()
+    with pytest.raises(InputError, match="is a study"):
+        fit(folder / "study.toml", data)
     with pytest.raises(InputError, match="an input of this fit"):
         fit(model, data.replace(folder / "series.csv"), overwrite=True, **settings)
 
