@@ -61,7 +61,8 @@ def tornado(store: Store, choice: Choice) -> Figure:
     axes.set_ylim(count - 0.4, -0.6)
     axes.set_yticks(rows, labels)
     axes.tick_params(axis="y", length=0, labelsize=style.NORMAL)
-    quantity = method.title if paired else f"{method.title} ({indices.index_symbol(index)})"
+    symbol = indices.index_symbol(index)
+    quantity = method.title if paired or symbol in method.title else f"{method.title} ({symbol})"
     axes.set_xlabel(f"{quantity}, N = {dataset.attrs['effective_samples']:,}", fontsize=style.NORMAL)
     style.set_title(axes, title)
     figure.legend(
