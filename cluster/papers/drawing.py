@@ -72,10 +72,39 @@ def _curves(axes: Axes, panel: recipe.Curves, runs: Runs) -> None:
     if panel.dashed:
         dashed = {f"{case} {name}": series(case, name) for case in panel.dashed for name in panel.y}
         curves(axes, times, dashed, linestyle="--", linewidth=1.2)
-        axes.legend([], [], frameon=False)
+        axes.legend([], [], frameon=False, loc="upper center")
     output = model.outputs[panel.y[0]]
     ylabel = panel.ylabel or _with_unit(output.label, output.unit)
     curves(axes, times, {text: y for y, text in solid}, xlabel=_with_unit("time", time.unit), ylabel=ylabel)
+    if len(solid) > 1:
+        _tell_apart(axes, [text for _, text in solid])
+
+
+def _tell_apart(axes: Axes, labels: list[str]) -> None:
+    """Later curves are thinner, so that those that coincide all show. The legend gets room above them."""
+    lines = axes.get_lines()[-len(labels) :]
+    for line, width in zip(lines, np.linspace(2.6, 1.2, len(lines)), strict=True):
+        line.set_linewidth(width)
+    columns = 2 if len(labels) == 4 else min(len(labels), 3)
+    axes.set_ylim(top=_above(axes, 0.1 * math.ceil(len(labels) / columns)))
+    axes.legend(
+        lines,
+        [style.symbol(label) for label in labels],
+        loc="upper center",
+        ncols=columns,
+        fontsize=style.SMALL,
+        frameon=False,
+        handlelength=1.2,
+        handletextpad=0.5,
+        columnspacing=1,
+        borderaxespad=0,
+    )
+
+
+def _above(axes: Axes, share: float) -> float:
+    """The top of the y axis once it has grown by this share, on its own scale."""
+    low, high = axes.get_ylim()
+    return high * (high / low) ** share if axes.get_yscale() == "log" else high + share * (high - low)
 
 
 def _sweep(axes: Axes, panel: recipe.Sweep, runs: Runs) -> None:

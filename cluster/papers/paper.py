@@ -28,6 +28,13 @@ class Paper:
         self.model = load_model(self.name if path.parent == LIBRARY else path.with_name(f"{self.name}.toml"))
         self._variants: dict[tuple[tuple[str, ...], bool], EquationModel] = {}
 
+    def check(self) -> None:
+        """Refuse a bad case or study before the others have been run."""
+        for name in self.recipe.cases:
+            self.case_model(name)
+        for name in self.recipe.studies:
+            self.study(name)
+
     def _variant(self, scenarios: Sequence[str], extended: bool) -> EquationModel:
         key = tuple(scenarios), extended
         if key not in self._variants:

@@ -4,6 +4,7 @@ OUTPUT[case], OUTPUT[case, member]      an output of one run
 waves[case]                             how many waves the recipe's series has
 wave_day[case, n], wave_size[case, n]   the nth of them; NaN where there is none
 spells[case, OUTPUT]                    in how many intervals a series is above 0
+spell_start[case, OUTPUT, n], spell_end the first and last stored time in the nth of them
 INDEX[study, parameter], INDEX[study]   prcc, ST, prcc_floor ... of the study's first output
 MEASURE                                 an entry of [measures]
 """
@@ -49,33 +50,45 @@ def value_of(text: str, runs: Runs) -> float:
     return float(result[0])
 
 
-def wave_positions(series: Floats) -> list[int]:
-    from scipy.signal import find_peaks
-
-    return find_peaks(series, prominence=WAVE_PROMINENCE * series.max())[0].tolist()
-
-
 def _members(index: ast.expr) -> list[str]:
     parts = index.elts if isinstance(index, ast.Tuple) else [index]
     return [ast.unparse(each).removesuffix(".0") for each in parts]
 
 
 def _of_case(name: str, case: str, rest: list[str], runs: Runs) -> Floats:
-    if name == "spells" and rest:
-        above = np.ravel(_of_case(rest[0], case, rest[1:], runs)) > 0
-        return np.array([float(np.sum(np.diff(above.astype(int), prepend=0) == 1))])
-    if name not in ("waves", "wave_day", "wave_size"):
+    if name in ("waves", "wave_day", "wave_size"):
+        found = _waves(case, runs)
+    elif name in ("spells", "spell_start", "spell_end"):
+        found = _spells(case, rest if name == "spells" else rest[:-1], runs)
+    else:
         return runs.output(case, f"{name}[{','.join(rest)}]" if rest else name)
-    if not runs.paper.recipe.waves:
-        raise InputError(f'{name}: say which series has the waves. Add waves = "..." at the top.')
-    series = runs.output(case, runs.paper.recipe.waves)[0]
-    positions = wave_positions(series)
-    if name == "waves":
-        return np.array([float(len(positions))])
-    if len(rest) != 1 or not rest[0].isdigit() or int(rest[0]) < 1:
-        raise InputError(f"write {name}[{case}, n], where the first wave is 1.")
-    values = series if name == "wave_size" else runs.paper.case_model(case).document.time.grid()
-    return np.array([values[positions[int(rest[0]) - 1]] if int(rest[0]) <= len(positions) else np.nan])
+    if name not in found:
+        return np.array([float(len(next(iter(found.values()))))])
+    if not rest or not rest[-1].isdigit() or int(rest[-1]) < 1:
+        raise InputError(f"{name}[{case}, ...] must end in which one is meant, counting from 1.")
+    chosen = found[name][int(rest[-1]) - 1 :][:1]
+    return chosen if len(chosen) else np.array([np.nan])
+
+
+def _series(case: str, parts: list[str], runs: Runs) -> tuple[Floats, Floats]:
+    values = _of_case(parts[0], case, parts[1:], runs) if parts and parts[0] else np.empty(0)
+    if values.ndim != 2:
+        raise InputError('name a series: for waves by waves = "..." at the top, for spells after the case.')
+    return runs.paper.case_model(case).document.time.grid(), values[0]
+
+
+def _waves(case: str, runs: Runs) -> dict[str, Floats]:
+    from scipy.signal import find_peaks
+
+    times, values = _series(case, [runs.paper.recipe.waves], runs)
+    tops, _ = find_peaks(values, prominence=WAVE_PROMINENCE * values.max())
+    return {"wave_day": times[tops], "wave_size": values[tops]}
+
+
+def _spells(case: str, output: list[str], runs: Runs) -> dict[str, Floats]:
+    times, values = _series(case, output, runs)
+    changes = np.diff((values > 0).astype(int), prepend=0, append=0)
+    return {"spell_start": times[changes[:-1] == 1], "spell_end": times[changes[1:] == -1]}
 
 
 def _of_study(index: str, study: str, rest: list[str], runs: Runs) -> Floats:

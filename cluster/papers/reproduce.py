@@ -1,8 +1,9 @@
 """From recipes to a folder of figures, claims tables and stores."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -54,13 +55,19 @@ def reproduce(
     check_known("only", "figure", only, sorted(names))
     papers = [paper for paper in papers if not only or paper.recipe.chosen(only)]
     for paper in papers:
+        paper.check()
         _check_folder(folder, paper.name)
     tables, figures, pages, warnings, watcher = [], [], [], [], watcher or Watcher()
-    with connected(cluster, workers) as backend:
-        for paper in papers:
+    with connected(cluster, workers) as backend, _background() as ahead:
+        work = [Runs(each, Path(folder, each.name, "stores"), backend, _RunsOnly(watcher)) for each in papers]
+        # Compiling takes half of a first run, so it goes ahead. An error is met again where it matters.
+        for runs in work:
+            for figure in runs.paper.recipe.chosen(only):
+                for case in runs.paper.recipe.figures[figure].cases:
+                    ahead.submit(runs.case, case)
+        for paper, runs in zip(papers, work, strict=True):
             home = Path(folder) / paper.name
             _write(home / _RECIPE_COPY, paper.text.encode())
-            runs = Runs(paper, home / "stores", backend, _RunsOnly(watcher))
             images = _draw_figures(runs, paper.recipe.chosen(only), home / "figures", formats, watcher)
             figures += [str(path) for paths in images.values() for path in paths]
             warnings += [each for figure in images for each in _warnings(runs, figure)]
@@ -74,8 +81,11 @@ def reproduce(
 
 def tally(claims: pd.DataFrame) -> pd.DataFrame:
     """For each paper, how many claims have each verdict."""
-    counts = pd.DataFrame({each.value: claims["verdict"] == each for each in Verdict})
-    return counts.assign(claims=1).groupby(claims["model"]).sum().reset_index()
+    rows = [
+        [model, *(int((found["verdict"] == each).sum()) for each in Verdict), len(found)]
+        for model, found in claims.groupby("model")
+    ]
+    return pd.DataFrame(rows, columns=["model", *(each.value for each in Verdict), "claims"])
 
 
 class _RunsOnly(Watcher):
@@ -86,6 +96,16 @@ class _RunsOnly(Watcher):
 
     def runs(self, done: int, total: int) -> None:
         self._watcher.runs(done, total)
+
+
+@contextmanager
+def _background() -> Iterator[ThreadPoolExecutor]:
+    """One thread, whose queue is dropped on an error or an interrupt."""
+    pool = ThreadPoolExecutor(1, "episense-papers")
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _listed(names: str | Sequence[str]) -> list[str]:
@@ -120,8 +140,8 @@ def _draw_figures(
             figure = draw(paper.recipe.figures[name], runs)
         return [_write(folder / f"{name}.{format}", render(figure, format)) for format in formats]
 
-    artist, drawn = ThreadPoolExecutor(1, "episense-figures"), {}
-    try:
+    drawn = {}
+    with _background() as artist:
         for name in names:
             watcher.say(f"{paper.name}: {name}")
             for case in paper.recipe.figures[name].cases:
@@ -130,8 +150,6 @@ def _draw_figures(
                 runs.store(study)
             drawn[name] = artist.submit(save, name)
         return {name: each.result() for name, each in drawn.items()}
-    finally:
-        artist.shutdown(cancel_futures=True)
 
 
 def _claims(runs: Runs, figures: Sequence[str] | None) -> pd.DataFrame:

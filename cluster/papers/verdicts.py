@@ -46,7 +46,7 @@ def judge(claim: Claim, value_of: Callable[[str], float]) -> Judgement:
     else:
         value = value_of(claim.ours)
         unit = claim.unit if claim.unit in ("", "%") else f" {claim.unit}"
-        paper, ours = f"{claim.paper:,g}{unit}", _number(value) + unit * math.isfinite(value)
+        paper, ours = _number(claim.paper, 6) + unit, _number(value, 4) + unit * math.isfinite(value)
         verdict = _tally([_within(value, claim.paper, share) for share in (CLOSE, NEAR)])
     if claim.fitted and verdict != Verdict.NOT_REPRODUCED:
         verdict = Verdict.FITTED
@@ -81,7 +81,9 @@ def _holds(a: float, sign: str, b: float) -> bool:
     ]
 
 
-def _number(value: float) -> str:
+def _number(value: float, digits: int = 3) -> str:
+    """With a true minus sign, which a spreadsheet does not take for the start of a formula."""
     if not math.isfinite(value):
         return "undefined"
-    return f"{value:,.0f}" if 999 < abs(value) < 1e9 else f"{value:.3g}"
+    size = abs(value)
+    return "−" * (value < 0) + (f"{size:,.0f}" if 999 < size < 1e9 else f"{size:.{digits}g}")

@@ -1,0 +1,158 @@
+import io
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from episense.cli.main import app
+from episense.cluster.papers.drawing import draw
+from episense.cluster.papers.paper import Paper, Runs
+from episense.cluster.papers.quantities import value_of
+from episense.cluster.papers.reproduce import reproduce, tally
+from episense.cluster.progress import Watcher
+from episense.models.errors import InputError
+
+
+@pytest.fixture(scope="module")
+def done(write_recipe, backend, tmp_path_factory):
+    recipe, folder = write_recipe(), tmp_path_factory.mktemp("papers")
+    return recipe, folder, reproduce(recipe, folder, cluster=backend)
+
+
+@pytest.fixture(scope="module")
+def runs(done, backend):
+    recipe, folder, _ = done
+    return Runs(Paper(recipe), folder / "decay" / "stores", backend, Watcher())
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("last[fast] / last[base]", math.exp(-3)),
+        ("last[both]", 1.1 * math.exp(-9)),
+        ("at(y[base] - y[fast], 10)", math.exp(-1) - math.exp(-2)),
+        ("longest", math.log(2) / 0.2),
+        ("never", math.nan),
+        ("waves[base]", 3),
+        ("wave_day[base, 2]", 15),
+        ("wave_size[base, 2]", 1.5),
+        ("wave_size[base, 4]", math.nan),
+        ("spells[base, high]", 2),
+        ("spell_start[base, high, 1]", 14),
+        ("spell_end[base, high, 2]", 27),
+    ],
+)
+def test_quantities_match_closed_forms(runs, text, expected):
+    assert value_of(text, runs) == pytest.approx(expected, rel=1e-5, nan_ok=True)
+
+
+def test_indices_are_read_by_parameter(runs):
+    assert value_of("prcc[ranked, k]", runs) < -0.95
+    assert abs(value_of("prcc[ranked, idle]", runs)) < 0.25
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("last[bsae]", "Did you mean 'base'"),
+        ("lsat[base]", "Did you mean 'last'"),
+        ("y[base]", "this is a series"),
+        ("wave_day[base]", "counting from 1"),
+        ("spells[base, last]", "name a series"),
+        ("ST[ranked, k]", "no index 'ST'"),
+        ("prcc[ranked]", "no parameter"),
+    ],
+)
+def test_a_bad_expression_is_explained(runs, text, message):
+    with pytest.raises(InputError, match=message):
+        value_of(text, runs)
+
+
+def test_claims_reach_the_table_and_the_page(done):
+    _, folder, claims = done
+    assert claims["verdict"].tolist() == ["reproduced", "partly", "not reproduced"]
+    assert claims["reason"].tolist() == ["", "Both start at 1.", ""]
+    assert claims["ours"][0] == "6.931"
+    assert tally(claims).iloc[0].tolist() == ["decay", 1, 1, 1, 0, 3]
+    table = pd.read_csv(folder / "decay" / "claims.csv")
+    assert table["claim"][0] == "'=The half-life."
+    assert table["verdict"].tolist() == claims["verdict"].tolist()
+    page = (folder / "decay" / "index.html").read_text(encoding="utf-8")
+    assert "<script>" not in page and "<b>" not in page
+    for text in ("figures/curves.png", "Both start at 1.", "The rate is a guess.", "6.931"):
+        assert text in page
+    assert (folder / "decay" / "figures" / "curves.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_panels_show_the_runs(runs):
+    curves, sweep, plane = draw(runs.paper.recipe.figures["curves"], runs).axes[:3]
+    dashed, base, _ = curves.get_lines()
+    assert dashed.get_linestyle() == "--"
+    np.testing.assert_allclose(base.get_ydata(), np.exp(-0.1 * np.arange(31)), rtol=1e-5)
+    assert [text.get_text() for text in curves.get_legend().get_texts()] == ["base", "k = 0.3"]
+    np.testing.assert_allclose(sweep.get_lines()[0].get_ydata(), np.log(2) / np.array([0.1, 0.2, 0.3, 0.4]))
+    expected = np.outer([1, 2, 3], np.exp(-30 * np.array([0.1, 0.2, 0.3])))
+    np.testing.assert_allclose(plane.collections[0].get_array(), expected, rtol=1e-5)
+
+
+def test_a_rerun_resumes_and_only_leaves_the_table_alone(done, backend):
+    recipe, folder, claims = done
+    kept = [folder / "decay" / "claims.csv", *(folder / "decay" / "stores").glob("*/outputs/**/c/*")]
+    stamps = [path.stat().st_mtime_ns for path in kept]
+    assert len(kept) > 3
+    again = reproduce(recipe, folder, only="quick", formats="svg", cluster=backend)
+    assert again["ours"].tolist() == [claims["ours"][2]]
+    assert again.attrs["figures"] == [str(folder / "decay" / "figures" / "ranks.svg")]
+    assert [path.stat().st_mtime_ns for path in kept] == stamps
+
+
+def test_the_command_prints_csv_alone_on_stdout(done):
+    recipe, folder, _ = done
+    words = ["reproduce", str(recipe), "-o", str(folder), "--only", "ranks", "--format", "csv"]
+    result = CliRunner().invoke(app, words)
+    assert pd.read_csv(io.StringIO(result.stdout))["verdict"].tolist() == ["not reproduced"]
+    assert "ranks.png" in result.stderr
+
+
+def test_a_foreign_folder_is_left_alone(write_recipe, tmp_path):
+    (tmp_path / "decay").mkdir()
+    (tmp_path / "decay" / "index.html").write_text("mine")
+    with pytest.raises(InputError, match="did not write"):
+        reproduce(write_recipe(), tmp_path)
+    assert [path.read_text() for path in (tmp_path / "decay").iterdir()] == ["mine"]
+    with pytest.raises(InputError, match="needs a folder"):
+        reproduce(write_recipe(), tmp_path / "decay" / "index.html")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"name": "verma"}, "Did you mean 'verma2025'"),
+        ({"name": "verma2025", "only": "prc"}, "Did you mean 'prcc'"),
+        ({"name": "verma2025", "formats": "jpg"}, "not a figure format"),
+    ],
+)
+def test_bad_arguments_write_nothing(tmp_path, arguments, message):
+    with pytest.raises(InputError, match=message):
+        reproduce(folder=tmp_path, **arguments)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('dashed = "fast"', 'dashed = "fats"', "figures.curves: there is no case 'fats'"),
+        ('assumes = "rate"', 'assumes = "rat"', "claims.1: there is no assumption"),
+        ("paper = 7", 'paper = "seven"', "claims.0: give paper as a number"),
+        ("[figures.ranks]", '[figures."../ranks"]', "should match pattern"),
+        ("k = 0.3 }", "k = 3 }", "cases.both: 3 is outside the bounds"),
+        ("k = 0.3 }", "kk = 0.3 }", "cases.both: fix: there is no parameter 'kk'"),
+        ("samples = 4,", "sample = 4,", "studies.rates: unknown key 'sample'"),
+    ],
+)
+def test_a_bad_recipe_is_refused_before_any_run(write_recipe, tmp_path, old, new, message):
+    with pytest.raises(InputError, match=f"decay.recipe.toml.*{message}"):
+        reproduce(write_recipe(old, new), tmp_path)
+    assert not list(tmp_path.iterdir())
