@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import dask.config
-from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security
 from pydantic import Field
 
 from ..models.errors import InputError, RunError, require
 from ..models.readers.toml import read_toml
 from ..models.schema import Schema
+from .sizing import available_cores
 
 Cluster: TypeAlias = "str | os.PathLike[str] | Client | Backend | None"
 
@@ -71,17 +71,14 @@ def connected(cluster: Cluster, workers: int | None = None, wait: float | None =
         elif isinstance(cluster, Client):
             yield Backend(cluster, wait or _WAIT_FOR_WORKERS)
         elif cluster is None:
-            yield Backend(_embedded(stack, workers or CPU_COUNT), _WAIT_FOR_WORKERS, embedded=True)
+            yield Backend(_embedded(stack, workers or available_cores()), _WAIT_FOR_WORKERS, embedded=True)
         else:
             profile, path = _read_profile(os.fspath(cluster))
+            _silence(stack)
             if profile.kind == "scheduler":
                 yield Backend(_scheduler(stack, profile, path), wait or profile.wait or _WAIT_FOR_WORKERS)
             else:
-                batch = batch_cluster(profile, path)
-                stack.callback(batch.close)
-                client = _client(stack, batch)
-                batch.scale(jobs=profile.jobs)
-                yield Backend(client, wait or profile.wait or _WAIT_FOR_QUEUE)
+                yield Backend(_submitted(stack, profile, path), wait or profile.wait or _WAIT_FOR_QUEUE)
 
 
 def _read_profile(cluster: str) -> tuple[Profile, Path]:
@@ -92,6 +89,13 @@ def _read_profile(cluster: str) -> tuple[Profile, Path]:
             f"cluster: '{cluster}' is neither an address, such as tcp://host:8786, nor a profile file."
         )
     return Profile(kind="scheduler", address=cluster), Path()
+
+
+def _silence(stack: ExitStack) -> None:
+    """Dask logs tracebacks for faults that we report in a sentence."""
+    for logger in map(logging.getLogger, ("distributed", "distributed.client", "tornado.application")):
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)
 
 
 def _client(stack: ExitStack, target: Any, **options: Any) -> Client:
@@ -110,6 +114,7 @@ def _embedded(stack: ExitStack, threads: int) -> Client:
 
     Left to itself, Dask opens its web ports on every interface and probes an outside address.
     """
+    _silence(stack)
     with dask.config.set(_EMBEDDED_CONFIG):
         cluster = LocalCluster(
             n_workers=1,
@@ -118,12 +123,14 @@ def _embedded(stack: ExitStack, threads: int) -> Client:
             host=_LOOPBACK,
             protocol="tcp://",
             dashboard_address=f"{_LOOPBACK}:0",
-            worker_dashboard_address=None,
+            worker_dashboard_address=f"{_LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},
             memory_limit=None,
             silence_logs=logging.CRITICAL,
         )
     stack.callback(cluster.close)
+    # After Ctrl-C, a batch still under way is not worth waiting for.
+    stack.callback(cluster.sync, cluster.workers[0].close, executor_wait=False)
     return _client(stack, cluster)
 
 
@@ -157,6 +164,26 @@ def _security(profile: Profile, path: Path) -> Security | None:
     return Security(require_encryption=True, tls_ca_file=files["ca_file"], **own)
 
 
+def _submitted(stack: ExitStack, profile: Profile, path: Path) -> Client:
+    cluster = batch_cluster(profile, path)
+
+    async def submit() -> None:
+        cluster.scale(jobs=profile.jobs)
+        await cluster
+
+    def close() -> None:
+        with suppress(AssertionError):  # Dask asserts that every job has closed, even one never accepted.
+            cluster.close()
+
+    stack.callback(close)
+    try:
+        cluster.sync(submit)
+    except (RuntimeError, OSError) as error:
+        reason = str(error).rpartition("stderr:")[2].strip()
+        raise RunError(f"{path}: {profile.kind} did not accept the job: {reason}") from error
+    return _client(stack, cluster)
+
+
 def batch_cluster(profile: Profile, path: Path) -> Any:
     """A dask-jobqueue cluster with no jobs yet. Its scheduler runs in this process."""
     jobqueue = require("dask_jobqueue", "jobqueue", "A Slurm or PBS profile")
@@ -165,7 +192,10 @@ def batch_cluster(profile: Profile, path: Path) -> Any:
         scheduler.setdefault("host", socket.gethostname())
     # One process a job, since its threads share one compiled kernel.
     options = {"processes": 1, "name": "episense"} | profile.options | {"scheduler_options": scheduler}
-    options["worker_extra_args"] = [*options.get("worker_extra_args", []), "--no-dashboard"]
+    options["worker_extra_args"] = [
+        f"--dashboard-address={_LOOPBACK}:0",
+        *options.get("worker_extra_args", []),
+    ]
     if security := _security(profile, path):
         options |= {"security": security, "protocol": "tls://"}
     try:

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ..models.base import Floats
 from ..models.equations import EquationModel
@@ -142,24 +143,25 @@ class _Run:
         work = tasks.Work(pickle.dumps(study), own_versions(), store.location, store.attrs["writer"])
         batches = ((work, rows.start, design[rows.start : rows.stop]) for rows in missing)
         relayed = False
-        self._watcher.runs(done, total)
+
+        def show_progress() -> None:
+            self._watcher.runs(done, total)
+
+        show_progress()
         with self._timed("runs"):
-            for result in dispatcher.results(
-                tasks.run_batch, batches, lambda: self._watcher.runs(done, total)
-            ):
+            for result in dispatcher.results(tasks.run_batch, batches, show_progress):
                 if result.unwritten is not None:
                     write_batch(store.location, result.start, result.unwritten)
                     if not relayed:
-                        self._watcher.say(
-                            "A worker cannot write to the store, so its results come through here."
-                        )
+                        self._watcher.say("A worker cannot write to the store, so results come through here.")
                     relayed = True
                 done += result.runs
                 self._timings["model"] = self._timings.get("model", 0) + result.seconds
 
     def _analyse(self, store: Store, study: Study) -> float:
         self._watcher.say("Analysing.")
-        with self._timed("analysis"):
+        # BLAS threads would split sums differently from one machine's setting to the next.
+        with self._timed("analysis"), threadpool_limits(1, "blas"):
             half_width = analyse_store(store, _solver_error(study, store.inputs()), self._threads)
         earlier = store.attrs["timings"]
         timings = {stage: round(earlier.get(stage, 0) + spent, 3) for stage, spent in self._timings.items()}

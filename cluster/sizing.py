@@ -1,6 +1,5 @@
 """How large a study is: its batches, its store, and the time that it will take."""
 
-import os
 import time
 from dataclasses import dataclass
 
@@ -19,7 +18,10 @@ _TIMING_SECONDS = 0.2
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Dask's count, which respects affinity and a container's quota."""
+    from dask.system import CPU_COUNT
+
+    return CPU_COUNT
 
 
 def bytes_a_run(study: Study) -> int:

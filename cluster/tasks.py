@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
-from ..models.base import Batch, Floats, Status
+from ..models.base import Batch, Floats
 from ..models.errors import RunError
 from ..results.files import files_at
 from ..results.hierarchy import METADATA
@@ -33,7 +33,6 @@ class Work:
 class Done:
     start: int
     runs: int
-    failed: int
     seconds: float
     unwritten: Batch | None
     """The results, where the worker could not store them itself."""
@@ -51,12 +50,12 @@ def run_batch(work: Work, start: int, design: Floats) -> Done:
     batch = study.runnable.evaluate(
         study.values(design), len(design), study.outputs, seed=study.plan.seed, first_run=start
     )
-    seconds, failed = time.perf_counter() - began, int((batch.status != Status.OK).sum())
+    seconds = time.perf_counter() - began
     with suppress(RunError):  # If the disk is full for the client too, it says so.
         if work.writer.encode() in (files_at(work.location).read(METADATA) or b""):
             write_batch(work.location, start, batch)
-            return Done(start, len(design), failed, seconds, None)
-    return Done(start, len(design), failed, seconds, batch)
+            return Done(start, len(design), seconds, None)
+    return Done(start, len(design), seconds, batch)
 
 
 def try_model(pickled: bytes, design: Floats) -> tuple[bytes, float]:

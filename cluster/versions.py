@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..models.errors import RunError
 
@@ -42,12 +42,11 @@ def compare_versions(who: str, theirs: Mapping[str, str], ours: Mapping[str, str
 
 def check_cluster(client: "Client") -> None:
     try:
-        scheduler, workers = client.run_on_scheduler(_reporter()), client.run(_reporter(), on_error="ignore")
+        # The scheduler unpickles tasks, so it needs episense too.
+        reports: dict[str, Any] = {"The scheduler": client.run_on_scheduler(_reporter())}
+        workers: Any = client.run(_reporter(), on_error="ignore")
     except Exception as error:  # Another Python can fail to load the function in many ways.
         raise RunError(f"Cannot check the cluster's versions ({error}). Is its Python the same?") from error
-    # The scheduler unpickles tasks, so it needs episense too.
-    for who, theirs in {
-        "The scheduler": scheduler,
-        **{f"The worker {a}": v for a, v in workers.items()},
-    }.items():
+    reports |= {f"The worker {address}": theirs for address, theirs in workers.items()}
+    for who, theirs in reports.items():
         compare_versions(who, theirs, own_versions())

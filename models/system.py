@@ -25,7 +25,7 @@ def _in_order(
         # Sorted, so that the same file always gives the same kernel text.
         return list(TopologicalSorter({key: sorted(needs[key], key=str) for key in needs}).static_order())
     except CycleError as error:
-        cycle = [names[each] for each in reversed(error.args[1])]
+        cycle = [str(names[each]) for each in reversed(error.args[1])]
         raise InputError(
             f"{section}.{cycle[0]}: a cycle of definitions: {' -> '.join(cycle)}. "
             "Write one of them without the others."

@@ -251,6 +251,20 @@ class Gamma(Distribution):
         return standard / self.rate if self.rate else standard * self.scale
 
 
+class Weibull(Distribution):
+    name = "weibull"
+    shape: Positive
+    scale: Positive
+    low: Number = 0.0
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.low, math.inf
+
+    def _inverse(self, u: Floats) -> Floats:
+        return self.low + self.scale * (-np.log1p(-u)) ** (1 / self.shape)
+
+
 class Integer(Distribution):
     """Each whole number from `low` to `high`, both included, is equally likely."""
 
@@ -329,6 +343,7 @@ _KINDS = (
     Triangular,
     Beta,
     Gamma,
+    Weibull,
     Integer,
     Categorical,
 )

@@ -64,7 +64,7 @@ class Study:
 
     def record(self) -> dict[str, Any]:
         """The resolved study, as the store keeps it."""
-        record = {"model": self.model.name if self.model else None, "scenario": self.scenario}
+        record: dict[str, Any] = {"model": self.model.name if self.model else None, "scenario": self.scenario}
         record |= self.plan.to_dict() | {"outputs": list(self.outputs), "fix": self.fix}
         if isinstance(self.model, EquationModel):
             document = self.model.document
@@ -101,6 +101,7 @@ def read_study(data: Mapping[str, Any], source: str, folder: Path | None) -> Stu
 
 def _keys(study: StudySource, changes: Mapping[str, Any]) -> tuple[dict[str, Any], str, Path]:
     folder, source = Path(), "study"
+    data: dict[str, Any]
     if isinstance(study, Mapping):
         data = dict(study)
     elif callable(study) or isinstance(study, Model):

@@ -9,8 +9,8 @@ from scipy.special import expit, logit
 TIGHT = {"method": "DOP853", "rtol": 1e-10, "atol": 1e-18, "dense_output": True}
 
 
-def agusto_slopes(t, y, p, closure):
-    S, E, A, I, Q, H, odds_S, L, odds_I = y
+def agusto_slopes(t, y, p, closure, expit=expit):
+    S, E, A, I, Q, H, _, L, odds_I = y
     new = p.beta * (1 - closure) * ((1 - expit(odds_I)) * I + p.eta_A * A + p.eta_Q * Q + p.eta_H * H) * S
     return [
         -new,

@@ -34,6 +34,7 @@ def assert_samples_as_salib(keys, problem):
         ("truncnorm", [0, np.inf, 1, 2]),
         ("triang", [1, 5, 0.25]),
         ("triang", [4, 0.25]),
+        ("weibull", [2, 3, 1]),
     ],
 )
 def test_a_problem_has_salibs_meanings(dist, bounds):
