@@ -215,8 +215,8 @@ def _series_findings(
         if noise.correlated and np.mean(residuals[part] ** 2) > _LEAST_NOISE**2 * 1e-2 * series.weight:
             message = (
                 f"The residuals of '{series.name}' come in runs (autocorrelation "
-                f"{noise.autocorrelation:.2f}), so its {len(series.times)} points tell as much as about "
-                f"{noise.independent_points:.0f} independent ones. The intervals allow for that, but not "
+                f"{noise.autocorrelation:.2f}), so its {len(series.times)} points have an effective number of about "
+                f"{noise.independent_points:.0f}. The intervals allow for that, but not "
                 "for a model that has the wrong shape. "
                 "If the series is cumulative, fit its increments."
             )
