@@ -129,7 +129,9 @@ def status(
     from .display import show_frame
 
     jobs = client.jobs() if job is None else [_wait(client, job) if wait else client.job(job)]
-    show_frame(pd.DataFrame(jobs, columns=_COLUMNS if format == "table" or not jobs else None), format)
+    if format == "table":
+        jobs = [{column: _printable(each[column]) for column in _COLUMNS} for each in jobs]
+    show_frame(pd.DataFrame(jobs, columns=None if jobs else _COLUMNS), format)
 
 
 @app.command()
@@ -160,6 +162,11 @@ def fetch(
     print(target)
     if found["state"] in ("cancelled", "failed"):
         note(f"Warning: the store is unfinished. `episense run STUDY -o {target}` finishes it here.")
+
+
+def _printable(value: Any) -> Any:
+    """Other people name their jobs, and a terminal obeys control characters."""
+    return "".join(each if each.isprintable() else " " for each in value) if isinstance(value, str) else value
 
 
 def _client(server: str, token: str | None) -> "ServiceClient":

@@ -8,18 +8,18 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-import dask.base
+from dask.base import annotate
 
 from ...models.errors import InputError, RunError
 from ...results.query import progress
-from ..backends import Backend, connected
 from ..progress import Cancelled, Watcher
 from ..runner import run_study
 from .defaults import Limits
 from .jobs import ACTIVE, Job, Jobs, now
 from .refusals import Refusal, over_limit
+from .shared_cluster import SharedCluster
 from .submission import Submission, admitted, estimated_bytes
-from .turns import TURN_SECONDS, Claim, next_to_pause, next_to_start
+from .turns import Claim, batch_priority, next_to_pause, next_to_start
 
 ATTEMPTS = 5
 """Starts in a row that store no new run, after which a job has failed."""
@@ -29,29 +29,14 @@ _STOP_SECONDS = 5.0
 _log = logging.getLogger(__name__)
 
 
-class SharedCluster:
-    """Connected at once, so that a wrong address stops the service, and again if the scheduler is lost."""
-
-    def __init__(self, stack: ExitStack, cluster: str | None, workers: int | None) -> None:
-        self._where, self._lock = (cluster, workers), threading.Lock()
-        self._stack = stack.enter_context(ExitStack())
-        self._backend = self._stack.enter_context(connected(*self._where))
-
-    def backend(self) -> Backend:
-        with self._lock:
-            if self._backend.client.status != "running":
-                self._stack.close()
-                self._backend = self._stack.enter_context(connected(*self._where))
-            return self._backend
-
-
 class _Turn(Watcher):
     """One stretch of one job. It ends when the job does, or at the next report after `stop` is set."""
 
     def __init__(self, jobs: Jobs, job: Job) -> None:
         self.job, self.stop = job, False
         self.attempts, self.done, self.total = job.attempts + 1, job.done, job.runs
-        self.head_start = ExitStack()
+        self.priority = ExitStack()
+        self._batch: int | None = None
         self._jobs, self._began, self._saved = jobs, time.monotonic(), 0.0
 
     @property
@@ -67,9 +52,13 @@ class _Turn(Watcher):
     def runs(self, done: int, total: int) -> None:
         if done > self.done:
             self.attempts = 0
+        # A turn's first report is of what the store held. Each later one adds a batch at most.
+        self._batch = 0 if self._batch is None else max(self._batch, done - self.done)
         self.done, self.total = done, total
-        if self.job.seconds + self.length > TURN_SECONDS:
-            self.head_start.close()
+        left = (total - done) / self._batch if self._batch else 0
+        self.priority.close()
+        # Dask applies this to the tasks that the job's thread submits from here on.
+        self.priority.enter_context(annotate(priority=batch_priority(self.job.seconds + self.length, left)))
         if self.stop and done < total:
             raise Cancelled
         if self.length - self._saved >= _TICK:
@@ -110,9 +99,10 @@ class Scheduler:
         with self._changed:
             if (state := self.jobs.get(job).state) in ("finished", "failed"):
                 raise Refusal(409, f"Job {job} has already {state}, so there is nothing to cancel.")
+            if turn := self._turns.get(job):
+                turn.save()
+                turn.stop = True
             self.jobs.update(job, ACTIVE, state="cancelled", message="", ended=now())
-            if job in self._turns:
-                self._turns[job].stop = True
             return self.jobs.get(job)
 
     def resume(self, job: str) -> Job:
@@ -156,13 +146,13 @@ class Scheduler:
 
     def _share_out(self) -> None:
         while claim := next_to_start(self._claims(), self._slots):
-            turn = _Turn(self.jobs, job := self.jobs.get(claim.job))
+            turn = _Turn(self.jobs, job := claim.job)
             started = job.started or now()
             self.jobs.update(job.id, ["queued"], state="running", started=started, attempts=turn.attempts)
             self._turns[job.id] = turn
             threading.Thread(target=self._take, args=(turn,), name=f"episense-{job.id}", daemon=True).start()
         if not any(turn.stop for turn in self._turns.values()) and (claim := next_to_pause(self._claims())):
-            self._turns[claim.job].stop = True
+            self._turns[claim.job.id].stop = True
 
     def _claims(self) -> list[Claim]:
         jobs = {job.id: job for job in reversed(self.jobs.newest(ACTIVE))}
@@ -170,12 +160,12 @@ class Scheduler:
         # A cancelled job holds its slot until its thread has noticed.
         for job in (jobs | {name: turn.job for name, turn in self._turns.items()}).values():
             if turn := self._turns.get(job.id):
-                claims.append(Claim(job.id, job.estimated_bytes, job.seconds + turn.length, turn.length))
+                claims.append(Claim(job, job.seconds + turn.length, turn.length))
             elif job.state == "running":  # Its last report could not be written.
                 self.jobs.update(job.id, ["running"], state="queued")
             elif self._not_before.get(job.id, 0) <= time.monotonic():
                 self._not_before.pop(job.id, None)
-                claims.append(Claim(job.id, job.estimated_bytes, job.seconds, None))
+                claims.append(Claim(job, job.seconds, None))
         return claims
 
     def _take(self, turn: _Turn) -> None:
@@ -196,7 +186,10 @@ class Scheduler:
             return _failed(self.jobs.without_paths(str(error)))
         except (RunError, OSError) as error:
             self._not_before[job] = time.monotonic() + _RETRY_SECONDS * 2**turn.attempts
-            return _retried(turn.attempts, self.jobs.without_paths(str(error)))
+            _log.warning("Job %s: %s", job, error)
+            # What follows the first sentence is advice for someone at a command line.
+            cause = self.jobs.without_paths(str(error)).partition(". ")[0].rstrip(".")
+            return _retried(turn.attempts, f"{cause}.")
         except Exception as error:  # One job's fault must not leave it running for ever.
             if not self._closing:
                 _log.exception("Job %s failed.", job)
@@ -205,10 +198,7 @@ class Scheduler:
     def _run(self, turn: _Turn) -> dict[str, Any]:
         job = turn.job.id
         study = Submission.read(json.loads(self.jobs.submission(job)), "submission").to_study()
-        backend = self._cluster.backend()
-        with turn.head_start:
-            # In its first seconds a job's batches pass those that others have waiting on the workers.
-            turn.head_start.enter_context(dask.base.annotate(priority=1))
+        with self._cluster.borrowed() as backend, turn.priority:
             store = run_study(study, self.jobs.store(job), cluster=backend, watcher=turn)
         counts = {key: value for key, value in progress(store).items() if key in ("runs", "done", "failed")}
         warnings = sum(finding.severity == "warning" for finding in store.findings)

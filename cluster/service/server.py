@@ -23,7 +23,8 @@ from .defaults import Limits
 from .guards import Access, Guard
 from .jobs import open_jobs
 from .refusals import Refusal
-from .scheduler import Scheduler, SharedCluster
+from .scheduler import Scheduler
+from .shared_cluster import SharedCluster
 
 _STATIC = Path(__file__).parent / "static"
 _GRACE_SECONDS = 5
@@ -49,11 +50,11 @@ def serve(
 ) -> None:
     """Serve until Ctrl-C or SIGTERM. `ready` is given the URL."""
     access = Access(host, token, names)
-    # uvicorn raises the signal again once it has stopped. By default that would leave batch jobs running.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         jobs = stack.enter_context(open_jobs(folder))
         listener = stack.enter_context(_listen(host, port))
+        # uvicorn raises the signal again once it has stopped. By default that would leave batch jobs running.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
         scheduler = Scheduler(jobs, SharedCluster(stack, cluster, workers), limits, slots)
         config = uvicorn.Config(
             Guard(_application(scheduler), access, limits.max_body_mb),

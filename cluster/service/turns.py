@@ -6,14 +6,18 @@ Nobody knows beforehand how long a job will take, so time already had stands in 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-TURN_SECONDS = 3.0
-SMALL_BYTES = 50_000_000
+from .jobs import Job
+
+_TURN_SECONDS = 3.0
+_SMALL_RUNS = 100_000
+_SMALL_BYTES = 50_000_000
+_FEW_BATCHES = 32
+"""All but the largest studies have no more than this in all."""
 
 
 @dataclass(frozen=True)
 class Claim:
-    job: str
-    estimated_bytes: int
+    job: Job
     seconds: float
     """Spent running, over all its turns."""
     turn: float | None
@@ -21,7 +25,8 @@ class Claim:
 
     @property
     def small(self) -> bool:
-        return self.estimated_bytes <= SMALL_BYTES and self.seconds < TURN_SECONDS
+        modest = self.job.runs <= _SMALL_RUNS and self.job.estimated_bytes <= _SMALL_BYTES
+        return modest and self.seconds < _TURN_SECONDS
 
 
 def next_to_start(claims: Sequence[Claim], slots: int) -> Claim | None:
@@ -39,11 +44,16 @@ def next_to_start(claims: Sequence[Claim], slots: int) -> Claim | None:
 def next_to_pause(claims: Sequence[Claim]) -> Claim | None:
     """Resuming re-reads the store, so a job gives way only to one that has had under half of its time."""
     waiting = _waiting(claims)
-    running = [each for each in claims[1:] if each.turn is not None and each.turn >= TURN_SECONDS]
+    running = [each for each in claims[1:] if each.turn is not None and each.turn >= _TURN_SECONDS]
     if not waiting or not running:
         return None
     longest = max(running, key=lambda each: each.seconds)
     return longest if waiting[0] is claims[0] or longest.seconds > 2 * waiting[0].seconds else None
+
+
+def batch_priority(seconds: float, batches_left: float) -> int:
+    """On the workers, a job that has just begun or is nearly done goes ahead of the others."""
+    return (seconds < _TURN_SECONDS) + (batches_left <= _FEW_BATCHES)
 
 
 def _waiting(claims: Sequence[Claim]) -> list[Claim]:

@@ -11,6 +11,9 @@ import zipfile
 import httpx
 import numpy as np
 import pandas as pd
+from typer.testing import CliRunner
+
+from episense.cli.main import app
 
 PATIENCE = 120
 TOKEN = "correct-horse-battery"
@@ -45,7 +48,7 @@ v = "-w^2 * x"
 [outputs]
 end = "final(x)"
 """
-ENDLESS = {"samples": 200_000, "method": "sobol"}
+ENDLESS = {"samples": 480_000, "method": "sobol"}
 """With SPRING, far more work than any test waits for."""
 
 
@@ -55,10 +58,16 @@ def environment(**extra):
 
 
 def episense(*arguments, cwd=None, **variables):
-    command = [sys.executable, "-m", "episense", *map(str, arguments)]
+    line = [sys.executable, "-m", "episense", *map(str, arguments)]
     return subprocess.run(
-        command, cwd=cwd, env=environment(**variables), capture_output=True, text=True, timeout=PATIENCE
+        line, cwd=cwd, env=environment(**variables), capture_output=True, text=True, timeout=PATIENCE
     )
+
+
+def command(service, *arguments, token=None):
+    """In this process, where the imports are already paid for."""
+    variables = {"EPISENSE_SERVER": service.url, "EPISENSE_TOKEN": token}
+    return CliRunner().invoke(app, list(map(str, arguments)), env=variables, catch_exceptions=False)
 
 
 def until(found):
@@ -72,12 +81,12 @@ def until(found):
 class Service:
     def __init__(self, folder, *flags, token=None, port=0):
         self.folder, self.log = folder, folder.with_suffix(".log")
-        command = [sys.executable, "-m", "episense", "serve", "--port", port, "--folder", folder, *flags]
+        line = [sys.executable, "-m", "episense", "serve", "--port", port, "--folder", folder, *flags]
         if "--cluster" not in flags:
-            command += ["--workers", 2]
+            line += ["--workers", 2]
         with self.log.open("w") as log:
             variables = environment(**({"EPISENSE_TOKEN": token} if token else {}))
-            self.process = subprocess.Popen(list(map(str, command)), stderr=log, env=variables)
+            self.process = subprocess.Popen(list(map(str, line)), stderr=log, env=variables)
         try:
             self.url = until(self._announced)[0]
         except BaseException:

@@ -92,10 +92,11 @@ def test_sign_in_upload_warnings_and_names_as_text(page, strict, tmp_path):
     page.click("#submit")
 
     expect_figure(page, "tornado of left")
-    expect(page.locator(".finding.warning", has_text="flat").first).to_be_visible()
     for place in ("#job-name", "#jobs [aria-current]", "#indices"):
         expect(page.locator(place)).to_contain_text(markup)
     assert page.locator(".injected").count() == 0
+    page.select_option("#output", label="flat (1 warning)")
+    expect(page.locator(".finding.warning")).to_contain_text("flat")
     with page.expect_download() as download:
         page.click("#store")
     assert download.value.path().read_bytes() == strict.get(f"/jobs/{shown_job(page)}/store").content

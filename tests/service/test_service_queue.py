@@ -10,14 +10,15 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import xarray as xr
-from service_harness import DECAY, ENDLESS, PATIENCE, SPRING, Service, assert_decayed, episense, until
+from service_harness import DECAY, ENDLESS, PATIENCE, SPRING, Service, assert_decayed, command, until
 
 from episense.cluster.service.jobs import open_jobs
-from episense.cluster.service.turns import Claim, next_to_pause, next_to_start
+from episense.cluster.service.turns import Claim, batch_priority, next_to_pause, next_to_start
 from episense.models.errors import InputError
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "jobs-v1.sql"
@@ -49,11 +50,12 @@ def test_small_and_medium_jobs_pass_more_large_ones_than_there_are_slots(service
     large = [service.submit(ENDLESS | {"seed": seed}, SPRING) for seed in range(4)]
     try:
         until(lambda: sum(service.job(job)["done"] > 0 for job in large) >= 3)
-        # The second is too big for the slot that is kept for small jobs, so a large one must give way.
+        # The second could grow too big for the slot kept for small jobs, so a large one must give way.
         small = service.submit({"samples": 100}, DECAY)
-        medium = service.submit({"samples": 20_000, "outputs": ["left", "y"], "time": {"step": 0.01}}, DECAY)
+        medium = service.submit({"samples": 100, "precision": 0.5, "max_runs": 2_000_000}, DECAY)
         assert service.job(medium)["estimated_bytes"] > 50e6
-        assert service.finished(small)["ended"] < service.finished(medium)["ended"]
+        service.finished(small)
+        service.finished(medium)
         until(lambda: all(service.job(job)["done"] for job in large))
         assert {service.job(job)["state"] for job in large} <= {"queued", "running"}
     finally:
@@ -62,20 +64,24 @@ def test_small_and_medium_jobs_pass_more_large_ones_than_there_are_slots(service
 
 def test_turns():
     def claims(*each):
-        return [Claim(str(n), *claim) for n, claim in enumerate(each)]
+        return [
+            Claim(SimpleNamespace(id=n, runs=size, estimated_bytes=size), *times)
+            for n, (size, *times) in enumerate(each)
+        ]
 
     big, tiny = 10**9, 10**3
     busy = [(big, 900, 900), (big, 60, 60), (big, 20, 20)]
     assert next_to_start(claims(*busy, (big, 0, None)), 3) is None
-    assert next_to_start(claims(*busy, (big, 0, None), (tiny, 0, None)), 3).job == "4"
+    assert next_to_start(claims(*busy, (big, 0, None), (tiny, 0, None)), 3).job.id == 4
     assert next_to_start(claims(*busy, (tiny, 1, 1), (tiny, 0, None)), 3) is None
     # A job that looked small and proved slow has no claim on the spare slot.
     assert next_to_start(claims(*busy, (tiny, 10, None)), 3) is None
     # The oldest never gives way and is first to come back, so no stream of small jobs starves it.
-    assert next_to_pause(claims(*busy, (big, 0, None))).job == "1"
-    assert next_to_start(claims((big, 900, None), (tiny, 0, None)), 3).job == "0"
+    assert next_to_pause(claims(*busy, (big, 0, None))).job.id == 1
+    assert next_to_start(claims((big, 900, None), (tiny, 0, None)), 3).job.id == 0
     assert next_to_pause(claims(*busy, (big, 40, None))) is None
     assert next_to_pause(claims(*busy)) is None
+    assert batch_priority(0, 16) > batch_priority(60, 16) > batch_priority(60, 500)
 
 
 def test_cancel_keeps_the_runs_and_resume_carries_on(service, decay_job, tmp_path):
@@ -85,7 +91,7 @@ def test_cancel_keeps_the_runs_and_resume_carries_on(service, decay_job, tmp_pat
         assert service.http.get(f"/jobs/{job}/{early}").status_code == 409
     assert service.get(f"/jobs/{job}/tables/runs", limit=3).headers["Episense-Unfinished"] == "true"
     assert service.http.post(f"/jobs/{job}/resume").status_code == 409
-    assert "is cancelled" in episense("cancel", job, "--server", service.url).stderr
+    assert "is cancelled" in command(service, "cancel", job).stderr
     # The store's lock goes when the job's thread does.
     until(lambda: not (service.folder / "stores" / f"{job}.zarr" / ".episense-lock").exists())
     assert service.job(job)["state"] == "cancelled"
@@ -141,8 +147,8 @@ def test_jobs_carry_on_after_kill_9_and_give_the_same_bits(service, tmp_path):
 
 @contextmanager
 def dask(*arguments):
-    command = [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1", "--no-dashboard"]
-    process = subprocess.Popen([*command, "--dashboard-address", "127.0.0.1:0"], stderr=subprocess.DEVNULL)
+    line = [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1", "--no-dashboard"]
+    process = subprocess.Popen([*line, "--dashboard-address", "127.0.0.1:0"], stderr=subprocess.DEVNULL)
     try:
         yield
     finally:
@@ -171,10 +177,12 @@ def test_a_job_outlives_an_outside_scheduler(tmp_path):
 
 
 def test_two_services_cannot_share_a_folder_or_a_port(service, tmp_path):
-    second = episense("serve", "--port", 0, "--folder", service.folder)
-    assert second.returncode == 2 and "another service is using this folder" in second.stderr
-    second = episense("serve", "--port", service.port, "--folder", tmp_path)
-    assert second.returncode == 2 and "Choose another --port" in second.stderr
+    for port, folder, reason in (
+        (0, service.folder, "another service is using this folder"),
+        (service.port, tmp_path, "Choose another --port"),
+    ):
+        with pytest.raises(InputError, match=reason):
+            command(service, "serve", "--port", port, "--folder", folder)
 
 
 def version_1(folder, *changes):

@@ -12,21 +12,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
-from service_harness import DECAY, ENDLESS, SPRING, TOKEN, assert_decayed, episense
-from typer.testing import CliRunner
+from service_harness import DECAY, ENDLESS, SPRING, TOKEN, assert_decayed, command, episense
 
-from episense.cli.main import app
 from episense.cluster.service.client import ServiceClient
 from episense.cluster.service.submission import Submission, packed
 from episense.models.errors import InputError, RunError
 from episense.models.loading import library_names, load_model
 from episense.sensitivity.study import load_study
-
-
-def command(service, *arguments, token=None):
-    """In this process, where the imports are already paid for."""
-    variables = {"EPISENSE_SERVER": service.url, "EPISENSE_TOKEN": token}
-    return CliRunner().invoke(app, list(map(str, arguments)), env=variables, catch_exceptions=False)
 
 
 def test_indices_match_a_partial_correlation_of_the_runs(service, decay_job):
@@ -83,6 +75,7 @@ def test_names_stay_text(service):
         {"samples": 30, "outputs": ["left"]}, DECAY.replace("κ", "<script>x</script>"), name=name
     )
     assert service.finished(job)["name"] == name
+    assert '=cmd()"  Set-Cookie' in command(service, "status", job).stdout
     headers = service.get(f"/jobs/{job}/store").headers
     assert headers["Content-Disposition"] == f'attachment; filename="{job}.zarr.zip"'
     report = service.get(f"/jobs/{job}/report").text

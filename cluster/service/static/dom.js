@@ -12,10 +12,13 @@ export function showError(id, error) {
   Object.assign(byId(id), { hidden: !error, textContent: error?.message ?? "" });
 }
 
-export function symbol(label) {
-  const parts = /^(\p{L}'?)_([\p{L}\d,]{1,8})([[( ].*)?$/u.exec(label);
-  const children = parts ? [parts[1], element("sub", {}, parts[2]), parts[3]] : [label];
-  return element("span", { className: "symbol" }, ...children);
+/** A parameter's symbol, and its name where that differs. */
+export function parameterName(name, label) {
+  const shown = label || name;
+  const parts = /^(\p{L}'?)_([\p{L}\d,]{1,8})([[( ].*)?$/u.exec(shown);
+  const children = parts ? [parts[1], element("sub", {}, parts[2]), parts[3]] : [shown];
+  const symbol = element("span", { className: "symbol" }, ...children);
+  return element("span", { className: "parameter" }, symbol, (parts || shown !== name) && element("code", {}, name));
 }
 
 export const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;

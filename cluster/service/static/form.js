@@ -1,14 +1,19 @@
 // The form for a new study.
 
 import { address, get, post } from "./api.js";
-import { byId, element, showError, symbol } from "./dom.js";
+import { byId, element, parameterName, showError } from "./dom.js";
 
 let models = [];
 let model = null;
 let rows = [];
 
-const numberInput = (label, value) =>
-  element("input", { type: "number", step: "any", required: true, ariaLabel: label, value: value ?? "" });
+/** It shows six digits, but `read` gives the model's own number unless the user has changed it. */
+function numberInput(label, exact) {
+  const shown = exact === null ? "" : Number(exact.toPrecision(6));
+  const input = element("input", { type: "number", step: "any", required: true, ariaLabel: label, value: shown });
+  input.read = () => (input.valueAsNumber === shown ? exact : input.valueAsNumber);
+  return input;
+}
 
 /** Where the model gives no range, a tenth either side of the value is a place to start. */
 function startingRange({ range, value, bounds: [lowest, highest] }) {
@@ -28,7 +33,7 @@ function parameterRow(parameter) {
     low.disabled = high.disabled = !varies.checked;
   };
   varies.onchange();
-  const named = element("span", {}, label !== name && label && symbol(label), element("code", {}, name));
+  const named = parameterName(name, label);
   const meaning = element("span", {}, description, unit && element("span", { className: "muted" }, ` (${unit})`));
   const cells = [varies, named, meaning, value, low, high].map((content) => element("td", {}, content));
   return { parameter, varies, value, low, high, node: element("tr", {}, ...cells) };
@@ -37,8 +42,9 @@ function parameterRow(parameter) {
 async function showModel() {
   const chosen = () => address(`models/${byId("model").value}`, { scenario: byId("scenario").value });
   const path = chosen();
-  byId("submit").disabled = true;
-  const found = await get(path).finally(() => (byId("submit").disabled = path !== chosen()));
+  model = null;
+  byId("parameters").replaceChildren();
+  const found = await get(path);
   if (path !== chosen()) return;
   model = found;
   rows = model.parameters.map(parameterRow);
@@ -61,9 +67,10 @@ function showScenarios() {
 }
 
 function builtInStudy() {
+  if (!model) throw new Error("The model has not loaded yet. Try again, or reload the page.");
   const entries = (chosen, read) => Object.fromEntries(chosen.map((row) => [row.parameter.name, read(row)]));
   const varied = rows.filter((row) => row.varies.checked);
-  const edited = rows.filter((row) => !row.varies.checked && row.value.valueAsNumber !== row.parameter.value);
+  const edited = rows.filter((row) => !row.varies.checked && row.value.read() !== row.parameter.value);
   const outputs = [...byId("outputs").querySelectorAll(":checked")].map((box) => box.value);
   if (!varied.length) throw new Error("Tick at least one parameter to vary.");
   if (!outputs.length) throw new Error("Tick at least one output.");
@@ -76,8 +83,8 @@ function builtInStudy() {
     seed: number("seed"),
     time: { stop: number("stop") },
     outputs,
-    vary: entries(varied, (row) => [row.low.valueAsNumber, row.high.valueAsNumber]),
-    fix: entries(edited, (row) => row.value.valueAsNumber),
+    vary: entries(varied, (row) => [row.low.read(), row.high.read()]),
+    fix: entries(edited, (row) => row.value.read()),
   };
 }
 

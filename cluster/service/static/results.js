@@ -1,10 +1,9 @@
 // What a finished job found: warnings first, then one output at a time.
 
 import { address, contentUrl, get } from "./api.js";
-import { count, element, symbol } from "./dom.js";
+import { count, element, parameterName } from "./dom.js";
 
 const MAIN_FIGURES = /tornado|heatmap|curves/;
-const WARNINGS_SHOWN = 4;
 // Figures are drawn at 160 dots an inch, and read best with their text at about the size of the page's.
 const SCALE = 0.58;
 
@@ -40,15 +39,20 @@ function folded(title, content) {
   return node;
 }
 
-function findings(all) {
+const isWarning = ({ severity }) => severity === "warning";
+
+/** Those on one output, or with "" those on the whole study. Warnings are never folded away from their numbers. */
+function findings(all, output) {
   const line = ({ severity, message }) =>
     element("p", { className: `finding ${severity}` }, element("b", {}, `${severity} `), message);
-  const shown = all.filter(({ severity }) => severity === "warning").slice(0, WARNINGS_SHOWN);
-  const rest = all.filter((each) => !shown.includes(each));
-  const warnings = rest.filter(({ severity }) => severity === "warning").length;
-  const notes = rest.length - warnings;
-  const title = [warnings && count(warnings, "more warning"), notes && count(notes, "note")].filter(Boolean);
-  return [...shown.map(line), rest.length > 0 && folded(title.join(" and "), () => rest.map(line))];
+  const own = all.filter((each) => each.output === output);
+  const notes = own.filter((each) => !isWarning(each));
+  const elsewhere = output ? all.filter((each) => each.output && each.output !== output && isWarning(each)) : [];
+  return [
+    ...own.filter(isWarning).map(line),
+    notes.length > 0 && folded(count(notes.length, "note"), () => notes.map(line)),
+    elsewhere.length > 0 && folded(`${count(elsewhere.length, "warning")} on other outputs`, () => elsewhere.map(line)),
+  ];
 }
 
 function indexTable({ columns, rows, rule, when }) {
@@ -57,7 +61,7 @@ function indexTable({ columns, rows, rule, when }) {
     element(
       "tr",
       { className: significant ? "clear" : "" },
-      element("td", {}, label !== parameter && symbol(label), element("code", {}, parameter)),
+      element("td", {}, parameterName(parameter, label)),
       ...cells.map((cell) => element("td", { className: "number" }, cell)),
     ),
   );
@@ -71,11 +75,12 @@ function indexTable({ columns, rows, rule, when }) {
   return element("div", { className: "scroll" }, table);
 }
 
-function outputPanel(job, found, available) {
+function outputPanel(job, found, all, available) {
   const own = available.filter(({ output }) => output === found.output);
   const [main, others] = [true, false].map((wanted) => own.filter(({ kind }) => MAIN_FIGURES.test(kind) === wanted));
   return [
     element("p", { className: "headline" }, found.headline),
+    ...findings(all, found.output),
     element("p", { className: "muted" }, `${found.spread} ${found.verdict}`),
     figures(job, main),
     found.rows.length > 0 && indexTable(found),
@@ -85,13 +90,18 @@ function outputPanel(job, found, available) {
 
 export async function results(job) {
   const [summary, available] = await Promise.all([get(`jobs/${job.id}/summary`), get(`jobs/${job.id}/figures`)]);
+  const option = ({ output }) => {
+    const warnings = summary.findings.filter((each) => each.output === output && isWarning(each)).length;
+    return new Option(warnings ? `${output} (${count(warnings, "warning")})` : output, output);
+  };
   const panel = element("div");
-  const choice = element("select", { id: "output" }, ...summary.outputs.map(({ output }) => new Option(output)));
-  choice.onchange = () => refill(panel, ...outputPanel(job, summary.outputs[choice.selectedIndex], available));
+  const choice = element("select", { id: "output" }, ...summary.outputs.map(option));
+  choice.onchange = () =>
+    refill(panel, ...outputPanel(job, summary.outputs[choice.selectedIndex], summary.findings, available));
   choice.onchange();
   const overall = available.filter(({ output }) => output === null);
   return [
-    ...findings(summary.findings),
+    ...findings(summary.findings, ""),
     element("div", { className: "bar section" }, element("h2", {}, summary.title), element("label", {}, "Output", choice)),
     panel,
     overall.length > 0 && element("h2", { className: "section" }, "The whole study"),
