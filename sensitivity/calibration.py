@@ -215,9 +215,9 @@ def _series_findings(
         if noise.correlated and np.mean(residuals[part] ** 2) > _LEAST_NOISE**2 * 1e-2 * series.weight:
             message = (
                 f"The residuals of '{series.name}' come in runs (autocorrelation "
-                f"{noise.autocorrelation:.2f}), so its {len(series.times)} points have an effective number of about "
-                f"{noise.independent_points:.0f}. The intervals allow for that, but not "
-                "for a model that has the wrong shape. "
+                f"{noise.autocorrelation:.2f}), so its {len(series.times)} points have an "
+                f"effective number of about {noise.independent_points:.0f}. The intervals allow for that, "
+                "but not for a model that has the wrong shape. "
                 "If the series is cumulative, fit its increments."
             )
             yield Finding("autocorrelation", "warning", message, series.name)
