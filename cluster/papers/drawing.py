@@ -16,6 +16,8 @@ from .paper import Runs
 
 _PANEL = 5.0, 3.5
 _LONE_WIDTH = 7.0
+_LABEL_GAP = 0.36
+"""In inches, like the two above."""
 
 
 def draw(entry: recipe.Figure, runs: Runs) -> Figure:
@@ -41,7 +43,8 @@ def _frame(entry: recipe.Figure) -> tuple[Figure, list[Axes]]:
     rows = math.ceil(count / columns)
     cell, heading = _PANEL[0] if count > 1 else _LONE_WIDTH, 0.4
     width, height = cell * columns + 0.2, _PANEL[1] * rows + heading
-    figure = Figure(figsize=(width, height), dpi=style.DPI, layout="none")
+    figure = Figure(figsize=(width, height), dpi=style.DPI)
+    figure.set_layout_engine("none")
     figure.suptitle(style.literal(entry.title), fontsize=style.LARGE, y=1 - 0.1 / height)
     grid = []
     for row, column in (divmod(number, columns) for number in range(count)):
@@ -123,10 +126,22 @@ def _sweep(axes: Axes, panel: recipe.Sweep, runs: Runs) -> None:
     if len(levels) == 2:
         x, y = levels
         surface(axes, x, y, table.T, level=panel.level, xlabel=labels[0], ylabel=labels[1], zlabel=label)
+        _thin_labels(axes)
         return
     curves(axes, levels[0], {"": table}, xlabel=labels[0], ylabel=label)
     if panel.level is not None:
         axes.axhline(panel.level, color=style.RED, linewidth=1)
+
+
+def _thin_labels(axes: Axes) -> None:
+    """Where a surface is steep, the labels of its contours would lie on each other."""
+    kept = []
+    for text in axes.texts:
+        place = axes.transData.transform(text.get_position()) / style.DPI
+        if any(np.linalg.norm(place - other) < _LABEL_GAP for other in kept):
+            text.set_visible(False)
+        else:
+            kept.append(place)
 
 
 def _with_unit(label: str, unit: str) -> str:

@@ -36,7 +36,8 @@ img { max-width: 100%; max-height: 44rem; }
 .wide { overflow-x: auto; }
 table { border-collapse: collapse; width: 100%; font-size: 0.9rem; }
 th, td { text-align: left; vertical-align: top; padding: 0.4rem 0.6rem; border-top: 1px solid #ddd; }
-td:nth-child(2) { width: 42%; }
+th:nth-child(1) { width: 3%; } th:nth-child(2) { width: 41%; } th:nth-child(3) { width: 13%; }
+th:nth-child(5) { width: 11%; }
 .note { color: #555; font-size: 0.85rem; margin: 0.25rem 0 0; }
 .verdict { white-space: nowrap; font-weight: 600; }
 span.verdict { padding: 0.2rem 0.6rem; }
@@ -76,7 +77,7 @@ def claims_page(
     return template.render(
         recipe=paper.recipe,
         reference=paper.model.document.reference,
-        counts={verdict.value: int((claims["verdict"] == verdict).sum()) for verdict in Verdict},
+        counts={verdict.value: claims["verdict"].tolist().count(verdict) for verdict in Verdict},
         rules=RULES,
         claims={figure: rows.to_dict("records") for figure, rows in claims.groupby("figure")},
         images=images,

@@ -82,7 +82,7 @@ def reproduce(
 def tally(claims: pd.DataFrame) -> pd.DataFrame:
     """For each paper, how many claims have each verdict."""
     rows = [
-        [model, *(int((found["verdict"] == each).sum()) for each in Verdict), len(found)]
+        [model, *(found["verdict"].tolist().count(each) for each in Verdict), len(found)]
         for model, found in claims.groupby("model")
     ]
     return pd.DataFrame(rows, columns=["model", *(each.value for each in Verdict), "claims"])
