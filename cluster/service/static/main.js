@@ -23,8 +23,8 @@ function listItem(job) {
   link.replaceChildren(
     element("span", { className: "name" }, job.name),
     element("span", { className: `state ${job.state}` }, job.state),
-    element("span", { className: "muted" }, `${job.method} · ${runs(job)}`),
-    element("span", { className: "warnings" }, job.warnings > 0 && count(job.warnings, "warning")),
+    element("span", { className: job.warnings ? "muted" : "muted whole" }, `${job.method} · ${runs(job)}`),
+    element("span", { className: "warnings", hidden: !job.warnings }, count(job.warnings, "warning")),
     ...(isActive(job) ? [element("progress", { max: job.runs, value: job.done })] : []),
   );
   return item;
