@@ -79,7 +79,7 @@ def diffrax(problem, tolerance):
             problem.times[-1],
             None,
             jnp.array(problem.start(p, jnp)),
-            saveat=dx.SaveAt(ts=problem.times, fn=lambda t, y, _: problem.observe(list(y), p)),
+            saveat=dx.SaveAt(ts=problem.times, fn=lambda t, y, _: problem.observe(list(y), p, jnp)),
             stepsize_controller=dx.PIDController(rtol=tolerance, atol=tolerance * problem.smallest),
             adjoint=dx.ForwardMode(),
             throw=False,

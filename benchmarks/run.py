@@ -40,7 +40,9 @@ def main(parts):
             "OMP_NUM_THREADS": "1",
         }
         for part in parts or PARTS:
-            subprocess.run([sys.executable, __file__, "--measure", part], env=environment, check=True)
+            subprocess.run(
+                [sys.executable, __file__, "--measure", part], env=environment, cwd=cache, check=True
+            )
 
 
 if __name__ == "__main__":

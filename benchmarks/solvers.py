@@ -4,6 +4,7 @@
 """
 
 import tomllib
+from functools import partial
 from types import SimpleNamespace
 
 import measuring
@@ -72,12 +73,12 @@ class Agusto(Problem):
         slopes = reference.agusto_slopes(0, [*y[:6], 0, 0, y[6]], p, 0, lambda x: 1 / (1 + maths.exp(-x)))
         return [*slopes[:6], slopes[8]]
 
-    def observe(self, y, p):
+    def observe(self, y, p, maths=np):
         return y[3]
 
 
 class Ngonghala(Problem):
-    """The twelve ranges of Fig. 7. The peers solve it as printed, which is cheaper than our log-odds."""
+    """The twelve ranges of Fig. 7, with the equations as printed."""
 
     smallest = 1e-5
 
@@ -91,8 +92,27 @@ class Ngonghala(Problem):
     def slopes(self, y, p, maths):
         return reference.ngonghala_slopes(0, y, p)
 
-    def observe(self, y, p):
+    def observe(self, y, p, maths=np):
         return sum(reference.ngonghala_infections(y, p))
+
+
+class NgonghalaOdds(Ngonghala):
+    """In log-odds, as our model file has it. Its steps are dearer, but far longer."""
+
+    def start(self, p, maths):
+        rest = 1 - p.x1_0 - p.x2_0
+        return [*super().start(p, maths)[:8], maths.log(p.x1_0 / rest), maths.log(p.x2_0 / rest)]
+
+    def _in_shares(self, y, maths):
+        first, second = maths.exp(y[8]), maths.exp(y[9])
+        return [*y[:8], first / (1 + first + second), second / (1 + first + second)]
+
+    def slopes(self, y, p, maths):
+        P1, P2, P3 = reference.ngonghala_payoffs(y, p)
+        return [*super().slopes(self._in_shares(y, maths), p, maths)[:8], p.mu * (P1 - P3), p.mu * (P2 - P3)]
+
+    def observe(self, y, p, maths=np):
+        return super().observe(self._in_shares(y, maths), p)
 
 
 class Chan(Problem):
@@ -131,20 +151,25 @@ def tuned(solver, problem, exact, bound, settings, runs):
         if (error := measuring.error(solve(problem.sample(len(exact))), exact)) <= bound:
             sample = problem.sample(runs)
             solve(sample)
-            return lambda: solve(sample), error
+            return partial(solve, sample), error
     raise RuntimeError(f"{solver.__name__} never met {bound} on {problem.title}")
 
 
-def contest(problem, bound, rivals):
-    """`rivals` are (title, solver, settings, runs in a timed batch, target)."""
-    exact, runs = problem.exact(), 8192
+def contest(forms, bound, rivals):
+    """Each rival (title, solver, settings, runs in a batch, target) gets the form that suits it best."""
+    problem, exact, runs = forms[0], forms[0].exact(), 8192
     action, error = tuned(ours, problem, exact, bound, TOLERANCES, runs)
     for title, solver, settings, their_runs, target in rivals:
-        their_action, their_error = tuned(solver, problem, exact, bound, settings, their_runs)
-        own, theirs = measuring.medians(action, their_action, repeats=7)
+        entries = [tuned(solver, form, exact, bound, settings, their_runs) for form in forms]
+        own, *times = measuring.medians(action, *(each for each, _ in entries), repeats=7)
+        theirs, their_error = min(zip(times, (each for _, each in entries), strict=True))
         yield measuring.faster(
             problem.title, title, own / runs, theirs / their_runs, target, (error, their_error)
         )
+
+
+def ode_problems():
+    return [Agusto()], [Ngonghala(), NgonghalaOdds()]
 
 
 SOLVE_IVP = ("`solve_ivp`, LSODA", peers.solve_ivp, TOLERANCES, 32, 700)
@@ -153,16 +178,16 @@ SOLVE_IVP = ("`solve_ivp`, LSODA", peers.solve_ivp, TOLERANCES, 32, 700)
 def ode():
     heyoka = ("heyoka, batches", peers.heyoka, TOLERANCES, 4096, 3)
     diffrax = ("diffrax, `jit(vmap)`", peers.diffrax, TOLERANCES, 1024, 25)
-    for problem in (Agusto(), Ngonghala()):
-        yield from contest(problem, 1e-5, [heyoka, diffrax, SOLVE_IVP])
+    for forms in ode_problems():
+        yield from contest(forms, 1e-5, [heyoka, diffrax, SOLVE_IVP])
 
 
 def delay():
-    yield from contest(Chan(), 1e-4, [("JiTCDDE", peers.jitcdde, TOLERANCES, 32, 100)])
+    yield from contest([Chan()], 1e-4, [("JiTCDDE", peers.jitcdde, TOLERANCES, 32, 100)])
 
 
 def fractional():
-    yield from contest(Verma(), 1e-4, [("pycaputo, PECE", peers.pycaputo, STEPS, 8, 500)])
+    yield from contest([Verma()], 1e-4, [("pycaputo, PECE", peers.pycaputo, STEPS, 8, 500)])
     sample, short, long = Verma().sample(4096), ours(Verma(180), None), ours(Verma(1800), None)
     times = measuring.medians(lambda: long(sample), lambda: short(sample))
     yield measuring.within("Fractional run, 1,800 days", "180 days", times[0] / 4096, times[1] / 4096, 15)
@@ -196,5 +221,5 @@ def large():
 
 if __name__ == "__main__":
     print(measuring.HEADER)
-    for each in (Agusto(), Ngonghala()):
+    for each in ode_problems():
         print(*contest(each, 1e-5, [SOLVE_IVP]))

@@ -174,7 +174,7 @@ def new_file(path: Path, overwrite: bool) -> AbstractContextManager[Path]:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
     if path.exists() and not overwrite:
-        raise InputError(f"{path} already exists. Choose another name, or allow it to be overwritten.")
+        raise InputError(f"{path} already exists. Choose another name, or add --overwrite.")
     return replacing(path)
 
 

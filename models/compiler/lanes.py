@@ -247,6 +247,15 @@ class Code:
             yield index.value
             index.set(index.value + 1)
 
+    def lanes_where(self, test: Value) -> Iterator[Value]:
+        """A loop over the lanes in which the test holds."""
+        bits = self.value(f"bitcast {test} to i{LANES}", f"i{LANES}", False)
+        left = Variable(self, bits.to(INT, "zext"), INT, False)
+        self._globals["cttz"] = "declare i64 @llvm.cttz.i64(i64, i1)"
+        with self.repeat(lambda: left.value > 0):
+            yield self.value(f"call i64 @llvm.cttz.i64({left.value}, i1 true)", INT, False)
+            left.set(left.value & (left.value - 1))
+
     def each(self, count: int) -> Iterator[Index]:
         """Indices below `count`, unrolled where they are few."""
         return iter(range(count)) if count <= UNROLL else self.loop(count)

@@ -5,7 +5,7 @@ from ..compiler.functions import exp, log
 from ..compiler.lanes import BOOL, INT, Array, Code, Value, Variable
 from .caputo import Caputo
 from .dormand_prince import DormandPrince
-from .lane_state import DEGREE, LaneState, Stepper
+from .lane_state import LaneState, Stepper
 from .problem import HISTORY_FULL, STIFF, Problem
 from .recorder import Recorder
 from .rosenbrock import Rosenbrock
@@ -103,6 +103,9 @@ class _Driver:
         self.recorder.record(accepted, t, h, theta, t_new)
         self._watch_for_stiffness(accepted, t, h)
         self._choose_next_step(error, accepted, h, wanted, switched)
+        if self.history.states:
+            self.history.write(t, 1 / h, lanes.coefficients, t_new)
+            lanes.end(HISTORY_FULL, self.history.advance(accepted, code.where(accepted, t_new, t)))
         self._advance(accepted, h, theta, t_new, switched)
 
         lanes.end(Status.OK, accepted & (t_new >= setting("stop")))
@@ -118,16 +121,17 @@ class _Driver:
 
     def _attempt_with_delays(self, t: Value, h: Value) -> Value:
         lanes, code, history = self.lanes, self.code, self.history
-        history.write(t, 1 / h, lambda i: [lanes.y[i], h * lanes.f[i], 0, 0, 0])
         overlaps = lanes.running & history.overlaps(t, h)
         error, before = Variable(code, 0), code.array(lanes.size)
+        with code.when(overlaps):
+            history.write(t, 1 / h, lambda i: [lanes.y[i], h * lanes.f[i], 0, 0, 0], t + h)
         for _ in code.loop(code.where(overlaps.any(), code.lift(_OVERLAP_PASSES, INT, False), 1)):
-            for i in lanes.states():
-                before[i] = lanes.y_new[i]
+            with code.when(overlaps):
+                for i in lanes.states():
+                    before[i] = lanes.y_new[i]
             error.set(self._attempt(t, h))
-            history.write(
-                t, 1 / h, lambda i: [lanes.y[i], *(lanes.curve[i * DEGREE + k] for k in range(DEGREE))]
-            )
+            with code.when(overlaps):
+                history.write(t, 1 / h, lanes.coefficients, t + h)
         with code.when(overlaps):
             error.set(error.value + lanes.norm(lambda i: lanes.y_new[i] - before[i]), overlaps)
         return error.value
@@ -170,5 +174,3 @@ class _Driver:
         if switched is not None:
             with code.when(switched):
                 self._restart(switched)
-        if self.history.states:
-            lanes.end(HISTORY_FULL, self.history.advance(accepted, self.t.value))

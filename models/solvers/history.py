@@ -1,15 +1,16 @@
 """The past of delayed states: a ring of step polynomials for each lane.
 
 A record holds a step's start, the reciprocal of its size, and five coefficients for each delayed
-state. Record 0 is the constant past. The newest record is the step being attempted, so a delay
-shorter than that step can be resolved by iterating it.
+state; it lasts until the next one starts. Record 0 is the constant past. The newest record is the
+step being attempted, so a delay shorter than that step can be resolved by iterating it.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 from ..compiler.emitter import Emitter
 from ..compiler.functions import polynomial
-from ..compiler.lanes import INT, LANES, Array, Code, Operand, Value, Variable
+from ..compiler.lanes import BOOL, INT, LANES, Array, Code, Operand, Value, Variable
 from ..graph import Node
 from .problem import Problem
 
@@ -17,9 +18,21 @@ COEFFICIENTS = 5
 # A kink at the start reappears after each delay, one derivative higher. After four it is past the order.
 _KINKS = 4
 
+Polynomials = Callable[[int], Sequence[Operand]]
+
 
 def record_size(problem: Problem) -> int:
     return 2 + COEFFICIENTS * len({node.value for node in problem.find("past")})
+
+
+class _Window:
+    """The record that one delay last looked at, copied side by side for all lanes.
+
+    Most lookups fall in the same record as the last, and then cost no work lane by lane.
+    """
+
+    def __init__(self, code: Code, size: int) -> None:
+        self.record, self.number, self.end = code.array(size), code.array(1, INT), code.array(1)
 
 
 class History:
@@ -29,91 +42,103 @@ class History:
         self.code, self._problem, self._emitter, self._setting = code, problem, emitter, setting
         self._pasts = problem.find("past")
         self.states = sorted({node.value for node in self._pasts})
-        self._delays = list(dict.fromkeys(node.args[0] for node in self._pasts))
         self._size = record_size(problem)
+        delays = dict.fromkeys(node.args[0] for node in self._pasts)
+        self._windows = {delay: _Window(code, self._size) for delay in delays}
         self._values = code.array(len(self._pasts))
-        self._cursors = code.array(len(self._delays), INT)
         self._newest = code.array(1, INT)
-        self._staged = code.array(self._size)
+        self._staged = code.array(self._size + 1)
 
     @property
     def delays(self) -> list[Value]:
-        return [self._emitter.fixed(delay) for delay in self._delays]
+        return [self._emitter.fixed(delay) for delay in self._windows]
+
+    @property
+    def _capacity(self) -> Value:
+        return self._setting("history_capacity").to(INT)
 
     def _record(self, lane: Value, number: Value) -> Array:
-        capacity = self._setting("history_capacity").to(INT)
-        start = (lane * capacity + (number & (capacity - 1))) * self._size
+        # Lanes keep roughly in step, so their records of one number lie together.
+        start = ((number & (self._capacity - 1)) * LANES + lane) * self._size
         return Array(self.code, "%history", start, wide=False)
 
-    def begin(self, y: Array) -> None:
-        self._newest[0] = 0
-        for position in range(len(self._delays)):
-            self._cursors[position] = 0
-        self.write(-1e300, 0, lambda i: [y[i], 0, 0, 0, 0])
-        self._newest[0] = 1
-        self.write(self._setting("start"), 0, lambda i: [y[i], 0, 0, 0, 0])
+    def _oldest(self, newest: Value) -> Value:
+        return self.code.most(newest + 2 - self._capacity, 0)
 
-    def write(
-        self, t: Operand, reciprocal_step: Operand, coefficients: Callable[[int], Sequence[Operand]]
-    ) -> None:
+    def begin(self, y: Array) -> None:
+        for window in self._windows.values():
+            window.number[0], window.end[0] = 0, -math.inf
+        self._newest[0] = 0
+        self.write(-1e300, 0, lambda i: [y[i], 0, 0, 0, 0], self._setting("start"))
+        self._newest[0] = 1
+
+    def write(self, start: Operand, reciprocal_step: Operand, polynomials: Polynomials, end: Operand) -> None:
         """Replace the newest record."""
-        numbers = [t, reciprocal_step, *(each for state in self.states for each in coefficients(state))]
-        for position, number in enumerate(numbers):
+        numbers = [start, reciprocal_step, *(each for state in self.states for each in polynomials(state))]
+        for position, number in enumerate([*numbers, end]):
             self._staged[position] = number
         for lane in self.code.loop(LANES):
-            record = self._record(lane, self._newest.by_lane()[lane])
+            newest, staged = self._newest.by_lane()[lane], self._staged.by_lane().after(lane)
+            record = self._record(lane, newest)
             for position in range(self._size):
-                record[position] = self._staged.by_lane()[lane + position * LANES]
+                record[position] = staged[position * LANES]
+            self._record(lane, newest + 1)[0] = staged[self._size * LANES]
 
     def advance(self, accepted: Value, t: Value) -> Value:
         """Keep the newest record where accepted. True where the ring no longer reaches back far enough."""
-        code, capacity = self.code, self._setting("history_capacity").to(INT)
+        code = self.code
         self._newest[0] = self._newest[0] + accepted.to(INT)
-        for lane in code.loop(LANES):
-            oldest = code.most(self._newest.by_lane()[lane] + 1 - capacity, 0)
-            self._staged.by_lane()[lane] = self._record(lane, oldest)[0]
-        lost = code.lift(False, "i1")
+        self._staged[0] = -math.inf
+        for lane in code.lanes_where(self._oldest(self._newest[0]) > 0):
+            self._staged.by_lane()[lane] = self._record(lane, self._oldest(self._newest.by_lane()[lane]))[0]
+        lost = code.lift(False, BOOL)
         for delay in self.delays:
             lost = lost | (t - delay <= self._staged[0])
         return lost
 
     def recall(self, nodes: Sequence[Node], t: Value) -> None:
         """Look up every past state under `nodes`, for `recalled`."""
-        code = self.code
         wanted = self._problem.find("past", under=nodes) if self._pasts else []
         for delay in dict.fromkeys(node.args[0] for node in wanted):
-            self._staged[0] = t - self._emitter.fixed(delay)
-            cursors = self._cursors.after(self._delays.index(delay)).by_lane()
-            for lane in code.loop(LANES):
-                then = self._staged.by_lane()[lane]
-                record = self._record(lane, self._seek(lane, cursors, then))
-                theta = (then - record[0]) * record[1]
-                for node in (node for node in wanted if node.args[0] is delay):
-                    own = record.after(2 + COEFFICIENTS * self.states.index(node.value))
-                    found = polynomial(theta, [own[k] for k in range(COEFFICIENTS)])
-                    self._values.after(self._pasts.index(node)).by_lane()[lane] = found
+            window, then = self._windows[delay], t - self._emitter.fixed(delay)
+            self._staged[0] = then
+            for lane in self.code.lanes_where((then <= window.record[0]) | (then > window.end[0])):
+                self._move(window, lane, self._staged.by_lane()[lane])
+            theta = (then - window.record[0]) * window.record[1]
+            for node in (node for node in wanted if node.args[0] is delay):
+                own = window.record.after(2 + COEFFICIENTS * self.states.index(node.value))
+                self._values[self._pasts.index(node)] = polynomial(
+                    theta, [own[k] for k in range(COEFFICIENTS)]
+                )
 
-    def _seek(self, lane: Value, cursors: Array, then: Value) -> Value:
-        """The last record that starts before `then`, searched from the last one found."""
+    def _move(self, window: _Window, lane: Value, then: Value) -> None:
+        """To the last record that starts before `then`."""
         code, newest = self.code, self._newest.by_lane()[lane]
-        oldest = code.most(newest + 1 - self._setting("history_capacity").to(INT), 0)
-        at = Variable(code, cursors[lane], INT, False)
+        at = Variable(code, code.least(window.number.by_lane()[lane] + 1, newest), INT, False)
         with code.repeat(lambda: (at.value < newest) & (self._record(lane, at.value + 1)[0] < then)):
             at.set(at.value + 1)
-        with code.repeat(lambda: (at.value > oldest) & (self._record(lane, at.value)[0] >= then)):
+        with code.repeat(
+            lambda: (at.value > self._oldest(newest)) & (self._record(lane, at.value)[0] >= then)
+        ):
             at.set(at.value - 1)
-        cursors[lane] = at.value
-        return at.value
+        record, copy = self._record(lane, at.value), window.record.by_lane().after(lane)
+        for position in range(self._size):
+            copy[position * LANES] = record[position]
+        window.number.by_lane()[lane] = at.value
+        # The newest record still changes, so a copy of it is never reused.
+        window.end.by_lane()[lane] = code.where(
+            at.value < newest, self._record(lane, at.value + 1)[0], -math.inf
+        )
 
     def recalled(self, node: Node, present: Value) -> Value:
         no_delay = self._emitter.fixed(node.args[0]).equals(0)
         return self.code.where(no_delay, present, self._values[self._pasts.index(node)])
 
     def overlaps(self, t: Value, h: Value) -> Value:
-        """Whether a step needs its own solution as its past."""
-        inside = self.code.lift(False, "i1")
+        """Whether a step needs its own solution as its past, or might by rounding."""
+        inside = self.code.lift(False, BOOL)
         for delay in self.delays:
-            inside = inside | ((delay > 0) & (t + h - delay > t))
+            inside = inside | ((delay > 0) & (delay < h * 1.000001 + abs(t) * 1e-15))
         return inside
 
     def next_kink(self, t: Value, limit: Value, margin: Value) -> Value:

@@ -76,6 +76,9 @@ class LaneState:
             total = self.curve[i * DEGREE + k] + theta * total
         return self.y[i] + theta * total
 
+    def coefficients(self, i: int) -> list[Value]:
+        return [self.y[i], *(self.curve[i * DEGREE + k] for k in range(DEGREE))]
+
     def set_curve(self, i: Index, coefficients: Sequence[Operand]) -> None:
         for k in range(DEGREE):
             self.curve[i * DEGREE + k] = coefficients[k] if k < len(coefficients) else 0

@@ -104,7 +104,8 @@ def test_percentages_follow_the_scenario_and_stay_within_bounds(tmp_path):
 
 def test_failed_runs_are_counted_placed_and_never_filled_in(tmp_path):
     (tmp_path / "m.toml").write_text(
-        "time.stop = 1\nparameters.a = { value = 0, range = [0, 1.25] }\nparameters.b = { value = 0, range = [0, 1] }\n"
+        "time.stop = 1\nparameters.a = { value = 0, range = [0, 1.25] }\n"
+        "parameters.b = { value = 0, range = [0, 1] }\n"
         'initial.y = "a"\nequations.y = "y^2"\noutputs.end = "final(y) + b"'
     )
     result = episense("run", "m.toml", "--samples", 200, "-o", "s.zarr")
@@ -117,7 +118,8 @@ def test_failed_runs_are_counted_placed_and_never_filled_in(tmp_path):
 
 def test_a_conserved_total_and_solver_noise_are_undefined(tmp_path):
     (tmp_path / "m.toml").write_text(
-        'time.stop = 50\nparameters.b = { value = 1, range = "50%" }\nparameters.g = { value = 0.2, range = "50%" }\n'
+        'time.stop = 50\nparameters.b = { value = 1, range = "50%" }\n'
+        'parameters.g = { value = 0.2, range = "50%" }\n'
         '[initial]\nS = 0.99\nI = 0.01\n[equations]\nS = "-b * S * I"\nI = "b * S * I - g * I"\nR = "g * I"\n'
         '[outputs]\ntotal = "S + I + R"\ninvariant = "final(log(S / 0.99) + b / g * R)"\nsize = "final(R)"'
     )

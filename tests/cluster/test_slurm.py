@@ -72,7 +72,8 @@ def slurm(tmp_path, monkeypatch):
 def test_a_study_runs_on_slurm_and_leaves_no_job(slurm, tmp_path):
     (tmp_path / "slurm.toml").write_text(
         f'kind = "slurm"\njobs = 2\nwait = 120\n[options]\ncores = 1\nmemory = "1GB"\nqueue = "short"\n'
-        f'log_directory = "{tmp_path}"\nscheduler_options.host = "127.0.0.1"\nworker_extra_args = ["--host=127.0.0.1"]'
+        f'log_directory = "{tmp_path}"\nscheduler_options.host = "127.0.0.1"\n'
+        'worker_extra_args = ["--host=127.0.0.1"]'
     )
     study = ["run", "verma2025", "--samples", 4096, "--no-figures", "-o"]
     episense(*study, tmp_path / "slurm.zarr", "--cluster", tmp_path / "slurm.toml")

@@ -57,13 +57,19 @@ def ngonghala_infections(y, p):
     return (1 - p.epsilon * x2) * force * Su, p.phi_q * force * Sq
 
 
+def ngonghala_payoffs(y, p):
+    Ia, Is, Ii = y[4:7]
+    seen = p.m_a * Ia + p.m_s * Is + p.m_i * Ii
+    P1, P2 = -(p.r_q + p.r_sq * p.psi_sq * seen), -(p.r_d + p.r_sd * p.psi_sd * seen)
+    P3 = -(p.r_n * seen + p.r_delta * p.m_delta * (p.delta_s * Is + p.delta_i * Ii))
+    return P1, P2, P3
+
+
 def ngonghala_slopes(t, y, p):
     """System (7) as printed, in shares and not log-odds."""
     Su, Sq, Eu, Eq, Ia, Is, Ii, _, x1, x2 = y
     new_u, new_q = ngonghala_infections(y, p)
-    seen = p.m_a * Ia + p.m_s * Is + p.m_i * Ii
-    P1, P2 = -(p.r_q + p.r_sq * p.psi_sq * seen), -(p.r_d + p.r_sd * p.psi_sd * seen)
-    P3 = -(p.r_n * seen + p.r_delta * p.m_delta * (p.delta_s * Is + p.delta_i * Ii))
+    P1, P2, P3 = ngonghala_payoffs(y, p)
     return [
         p.xi_q * Sq - new_u - p.xi_u * x1 * Su,
         p.xi_u * x1 * Su - new_q - p.xi_q * Sq,
