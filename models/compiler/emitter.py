@@ -89,7 +89,7 @@ class Emitter:
                 exponent = node.args[1].value if node.args[1].op == "constant" else math.nan
                 return functions.power(a, exponent if math.isfinite(exponent) else b)
             case "min" | "max":
-                return code.intrinsic(node.op + "imum", a, b)
+                return self._extreme(node, a, b)
             case "abs":
                 return abs(a)
             case "exp":
@@ -111,6 +111,13 @@ class Emitter:
             case "pick":
                 return self._pick(node.value, a)
         return code.intrinsic(node.op, a)
+
+    def _extreme(self, node: Node, a: Value, b: Value) -> Value:
+        """NaN if either is. LLVM's own minimum also orders the zeros, at twice the cost."""
+        choose = self.code.least if node.op == "min" else self.code.most
+        if node.args[1].op == "constant":
+            a, b = b, a
+        return self.code.where(a.equals(a), choose(a, b), a)
 
     def _pick(self, entries: Sequence[float], position: Value) -> Value:
         code = self.code

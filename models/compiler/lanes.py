@@ -218,7 +218,8 @@ class Code:
         self._slots, self._lines = [], []
         yield
         signature = ", ".join(["ptr noalias align 64 %workspace", *arguments])
-        head = f"define void @{name}({signature}) {'noinline ' if private else ''}nounwind {{"
+        # On an unaligned stack, every spilled vector would straddle two cache lines.
+        head = f"define void @{name}({signature}) {'noinline ' if private else ''}nounwind alignstack(64) {{"
         self._globals[name] = "\n".join([head, *self._slots, *self._lines, "ret void", "}"])
         self._slots, self._lines = outer
 

@@ -4,12 +4,12 @@ from ..base import Status
 from ..compiler.functions import exp, log
 from ..compiler.lanes import BOOL, INT, Array, Code, Value, Variable
 from .caputo import Caputo
-from .dormand_prince import DormandPrince
 from .lane_state import LaneState, Stepper
 from .problem import HISTORY_FULL, STIFF, Problem
 from .recorder import Recorder
 from .rosenbrock import Rosenbrock
 from .switching import Switching
+from .tsitouras import Tsitouras
 
 BUFFERS = ("settings", "parameters", "series", "scalars", "status", "history")
 """The kernel's arguments, after the workspace and before the number of blocks of runs."""
@@ -41,7 +41,7 @@ class _Driver:
         if problem.order is not None:
             self.stepper = Caputo(lanes, implicit)
         else:
-            self.stepper = Rosenbrock(lanes) if implicit else DormandPrince(lanes)
+            self.stepper = Rosenbrock(lanes) if implicit else Tsitouras(lanes)
         self.recorder = Recorder(lanes, block, blocks)
         self.switching = Switching(lanes) if problem.switches else None
         self.t = Variable(code, lanes.setting("start"))

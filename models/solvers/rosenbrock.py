@@ -6,9 +6,9 @@ Coefficients: Hairer and Wanner, Solving Ordinary Differential Equations II, sec
 from collections.abc import Sequence
 
 from ..compiler.lanes import Value
-from .dormand_prince import combine
 from .lane_state import DEGREE, LaneState
 from .linear import ImplicitSystem
+from .tsitouras import combine
 
 _GAMMA = 0.25
 _TIMES = (0, 0.386, 0.21, 0.63, 1, 1)

@@ -1,7 +1,6 @@
-"""The explicit Runge-Kutta pair of order 5(4) of Dormand and Prince (1980).
+"""The explicit Runge-Kutta pair of order 5(4) of Tsitouras (2011), with its interpolant.
 
-The dense output and the stiffness test follow Hairer, Nørsett and Wanner, Solving Ordinary
-Differential Equations I (II.6) and II (IV.2).
+On the built-in models it needs fewer steps than Dormand and Prince's pair for the same error.
 """
 
 from collections.abc import Sequence
@@ -9,26 +8,34 @@ from collections.abc import Sequence
 from ..compiler.lanes import Array, Index, Value, Variable
 from .lane_state import LaneState
 
-_TIMES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
+_TIMES = (0.161, 0.327, 0.9, 0.9800255409045097, 1, 1)
 _STAGES = (
-    (1 / 5,),
-    (3 / 40, 9 / 40),
-    (44 / 45, -56 / 15, 32 / 9),
-    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
-    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
-    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+    (0.161,),
+    (-0.008480655492356989, 0.335480655492357),
+    (2.8971530571054935, -6.359448489975075, 4.3622954328695815),
+    (5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525),
+    (5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401, -0.028269050394068383),
+    (0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081, 2.324710524099774),
 )
-_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+_ERROR = (
+    -0.001780011052225777,
+    -0.0008164344596567469,
+    0.007880878010261995,
+    -0.1447110071732629,
+    0.5823571654525552,
+    -0.45808210592918697,
+    1 / 66,
+)
 _DENSE = (
-    -12715105075 / 11282082432,
-    0,
-    87487479700 / 32700410799,
-    -10690763975 / 1880347072,
-    701980252875 / 199316789632,
-    -1453857185 / 822651844,
-    69997945 / 29380423,
+    -1.0530884977290216,
+    0.1017,
+    2.490627285651253,
+    -16.548102889244903,
+    47.37952196281928,
+    -34.87065786149661,
+    2.5,
 )
-# The stability region ends near 3.3, and a step controller held back by it hovers just inside.
+# The stability region ends near 3.5, and a step controller held back by it hovers just inside.
 _STABILITY_EDGE = 2.8
 
 
@@ -37,7 +44,7 @@ def combine(weights: Sequence[float], stages: Sequence[Array], i: Index) -> Valu
     return sum(rest, first)
 
 
-class DormandPrince:
+class Tsitouras:
     error_order = 5.0
     first_step = 1e-4
     least_step = 0.0
