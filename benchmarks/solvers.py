@@ -127,6 +127,7 @@ class Chan(Problem):
 
 class Verma(Problem):
     checked_runs = 8
+    smallest = 1e-2
 
     def __init__(self, stop=80):
         super().__init__(
@@ -138,7 +139,9 @@ class Verma(Problem):
 
 
 def ours(problem, tolerance):
-    model = problem.model.modified({"solver": {"rtol": float(tolerance)}}) if tolerance else problem.model
+    """With the tolerances that the peers get, or with the defaults."""
+    solver = {"rtol": float(tolerance), "atol": float(tolerance * problem.smallest)} if tolerance else {}
+    model = problem.model.modified({"solver": solver})
     return lambda values: model.evaluate(values, len(next(iter(values.values()))), [problem.output]).outputs[
         problem.output
     ]

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import reduce
 
-from . import limits
+from . import kinks, limits
 from .errors import InputError, suggest
 from .graph import Graph, Node, Uses, too_large
 from .syntax import too_deep
@@ -205,7 +205,7 @@ class Scope(ABC):
         if name == "cumulative":
             return self.cumulative(x)
         if name in ("peak", "peak_time"):
-            return graph.summary(name, graph.with_located_kinks(x))
+            return graph.summary(name, kinks.locate_all(graph, x))
         if name in ("at", "final"):
             return graph.summary("at", x, args[1] if name == "at" else graph.stop)
         integral = graph.summary("at", self.cumulative(x), graph.stop)

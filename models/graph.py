@@ -60,6 +60,8 @@ ARRAY_OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("asin", "acos", "atan", "sinh", "cosh", "tanh")},
 }
 SUMMARIES = ("peak", "peak_time", "at")
+PARTIAL = ("log", "sqrt", "pow", "asin", "acos")
+"""Operations that are NaN for some arguments."""
 SWITCHES = ("less", "at_most", "floor", "locate")
 """Piecewise constant operations. A solver holds them through a step and locates their jumps."""
 
@@ -185,18 +187,5 @@ class Graph:
             if leaf.op == "past":
                 return self.past(leaf.value, self.apply("add", leaf.args[0], delay))
             return leaf
-
-        return self.rewrite([node], rule)[0]
-
-    def with_located_kinks(self, node: Node) -> Node:
-        """The same value with min, max and abs as switches, so that steps end on their corners."""
-
-        def rule(each: Node) -> Node:
-            if each.op not in ("min", "max", "abs"):
-                return each
-            a = each.args[0]
-            b = self.apply("mul", -1, a) if each.op == "abs" else each.args[1]
-            test = self.apply("less", a, b)
-            return self.apply("where", test, *((a, b) if each.op == "min" else (b, a)))
 
         return self.rewrite([node], rule)[0]

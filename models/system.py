@@ -5,7 +5,7 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from typing import TypeVar
 
-from . import limits, next_generation, syntax
+from . import kinks, limits, next_generation, syntax
 from .base import Output, Parameter
 from .document import Document
 from .errors import InputError, located
@@ -236,10 +236,11 @@ class System:
         kept = [position for position in range(len(slopes)) if position < count or position in needed]
         order = self.order or self.graph.one
         copy = graph.copy([*self._initial, *(slopes[i] for i in kept), order, *nodes], kept, fixed or {})
+        derivatives = [copy[slopes[position]] for position in kept]
         return Problem(
             graph,
             initial=[copy[node] for node in self._initial] + [graph.zero] * (len(kept) - count),
-            derivatives=[copy[slopes[position]] for position in kept],
+            derivatives=derivatives if self.order else kinks.locate_delayed(graph, derivatives),
             order=None if self.order is None else copy[order],
             fractional_states=count,
             series=[copy[node] for node in nodes if node.changes],

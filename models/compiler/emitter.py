@@ -3,14 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 
-from ..graph import SWITCHES, Node, reachable
+from ..graph import PARTIAL, SWITCHES, Node, reachable
 from . import functions
 from .lanes import INT, LANES, Code, Value, Variable
 
 Leaves = Callable[[Node], Value]
 """Gives the time, a state, a past state or a summary at the point being evaluated."""
-
-_PARTIAL = ("log", "sqrt", "pow", "asin", "acos")
 
 
 class Emitter:
@@ -142,4 +140,4 @@ class Emitter:
 
 def _has_partial_branch(node: Node) -> bool:
     below = reachable(node.args[1:], lambda each: not each.changes or each.op in SWITCHES)
-    return any(each.changes and each.op in _PARTIAL for each in below)
+    return any(each.changes and each.op in PARTIAL for each in below)

@@ -4,12 +4,16 @@ Switches are held at their old values through a step, so the step is smooth. Whe
 along the step's polynomial, bisection finds the first such time and the step ends there.
 """
 
+import math
 from collections.abc import Callable
 
-from ..compiler.lanes import BOOL, FLOAT, Value, Variable
+from ..compiler.functions import log
+from ..compiler.lanes import BOOL, FLOAT, INT, Value, Variable
+from ..kinks import ROUGHLY
 from .lane_state import LaneState
 
 _PROBES = 8
+_PROBES_FOR_CORNERS = 3
 _BISECTIONS = 32
 _CHATTER = 1e-9
 """Two flips within this fraction of the time span mean that the solution slides along a switch."""
@@ -20,6 +24,11 @@ class Switching:
         self._lanes, self._code = lanes, lanes.code
         self._last_flip = Variable(lanes.code, -1e300)
         self._sliding = Variable(lanes.code, False, BOOL)
+        self._probes, self._bisections = _PROBES, _BISECTIONS
+        if all(switch.value == ROUGHLY for switch in lanes.problem.switches):
+            # Missing a corner by δ costs δ², so half the digits of the tolerance are enough.
+            bits = log(lanes.setting("rtol")) * (-0.5 / math.log(2))
+            self._probes, self._bisections = _PROBES_FOR_CORNERS, (bits - 1).to(INT)
 
     def refresh(self, t: Value, state: Callable[[int], Value], only: Value) -> None:
         emitter = self._lanes.emitter
@@ -42,14 +51,14 @@ class Switching:
         """Where a switch flips, and the fraction of the step to keep."""
         code = self._code
         found, after = Variable(code, False, BOOL), Variable(code, 1)
-        for probe in code.loop(_PROBES + 1, 1):
-            theta = code.lift(probe.to(FLOAT) / _PROBES)
+        for probe in code.loop(self._probes + 1, 1):
+            theta = code.lift(probe.to(FLOAT) / self._probes)
             first = accepted & ~found.value & self._differs(t, h, theta)
             after.set(theta, first)
             found.set(found.value | first)
         with code.when(found.value):
-            width = Variable(code, 1 / _PROBES)
-            for _ in code.loop(_BISECTIONS):
+            width = Variable(code, 1 / self._probes)
+            for _ in code.loop(self._bisections):
                 width.set(width.value * 0.5)
                 middle = after.value - width.value
                 after.set(middle, found.value & self._differs(t, h, middle))
