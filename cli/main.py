@@ -3,6 +3,8 @@
 Commands import what they need when they are called, so that --help appears at once.
 """
 
+import atexit
+import gc
 import os
 import sys
 from contextlib import suppress
@@ -12,6 +14,8 @@ import typer
 
 from ..models.errors import InputError, RunError
 from . import fitting, library, papers, service, stores, studies
+
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
 
 app = typer.Typer(
     help="Global sensitivity and uncertainty analysis for epidemic and systems models.",
@@ -50,6 +54,9 @@ def main() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):  # A Greek name must not be fatal on a console that lacks it.
             stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
+    # Importing the numerical libraries makes a million lasting objects, which collections only rescan.
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="episense")
     except (InputError, RunError, OSError) as error:

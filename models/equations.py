@@ -12,7 +12,7 @@ import numpy as np
 
 from . import next_generation
 from .base import Batch, Floats, Model, Parameter, Status, Values
-from .document import Document, overlaid, with_files_read
+from .document import Document, Solver, overlaid, with_files_read
 from .errors import InputError, located, suggest
 from .names import Key, element_name
 from .solvers.kernel import Kernel
@@ -49,9 +49,10 @@ class EquationModel(Model):
         self.text, self.source, self._folder = text, source, folder
         with located(source):
             self._data = with_files_read(data, folder)
-            self._json = json.dumps(self._data, default=str)
-            system = self._system
-        self.document = system.document
+            # Models that differ in solver settings alone share one system, and so its kernels.
+            self._json = json.dumps(self._data | {"solver": {}}, default=str)
+            system, solver = self._system, Solver.read(self._data.get("solver", {}), "", "solver")
+        self.document = system.document.model_copy(update={"solver": solver})
         self.name, self.parameters, self.outputs = self.document.name, system.parameters, system.outputs
         self.times = self.document.time.grid()
         self.kind, self.states = system.kind, system.scope.states
