@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from .models.errors import InputError, ResultWarning, RunError
     from .results.catalogue import compare, list_stores
     from .results.export import export
-    from .results.figures.comparison import plot_comparison
     from .results.figures.plot import plot
     from .results.fitting import fit
     from .results.query import query
@@ -36,7 +35,6 @@ __all__ = [
     "list_stores",
     "open_store",
     "plot",
-    "plot_comparison",
     "query",
     "report",
     "reproduce",
@@ -50,7 +48,6 @@ _HOMES = {
     "models.errors": ("InputError", "ResultWarning", "RunError"),
     "results.catalogue": ("compare", "list_stores"),
     "results.export": ("export",),
-    "results.figures.comparison": ("plot_comparison",),
     "results.figures.plot": ("plot",),
     "results.fitting": ("fit",),
     "results.query": ("query",),

@@ -96,7 +96,7 @@ def fit(
         workers=available_cores() if workers is None else workers,
         table=options.table_options(decimal, dates, encoding, sheet),
         folder=folder,
-        image_formats=options.listed(image_format) or ["png"],
+        image_formats=options.image_formats(image_format),
         overwrite=overwrite,
     )
     if format == "table":

@@ -7,12 +7,13 @@ import atexit
 import gc
 import os
 import sys
+import warnings
 from contextlib import suppress
 from typing import Annotated, NoReturn
 
 import typer
 
-from ..models.errors import InputError, RunError
+from ..models.errors import InputError, ResultWarning, RunError
 from . import fitting, library, papers, service, stores, studies
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
@@ -58,7 +59,8 @@ def main() -> NoReturn:
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
     try:
-        app(prog_name="episense")
+        with warnings.catch_warnings(action="ignore", category=ResultWarning):
+            app(prog_name="episense")
     except (InputError, RunError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

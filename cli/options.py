@@ -15,7 +15,7 @@ ImageFormats = Annotated[
         "--image-format", metavar="png|svg|pdf", help="Formats for figures. Repeatable. [default: png]"
     ),
 ]
-Scenario = Annotated[str | None, typer.Option(help="One of the model's named scenarios.")]
+Scenario = Annotated[str | None, typer.Option(help="A named scenario of the model, or several with commas.")]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Fix a parameter. Repeatable.")
 ]

@@ -31,19 +31,17 @@ def reproduce(
 ) -> None:
     """Redraw a paper's figures, and check its claims."""
     from ..cluster.papers import reproduce as papers
-    from ..cluster.progress import progress_bar
     from .display import note, show_frame
 
-    with progress_bar() as watcher:
-        claims = papers.reproduce(
-            name,
-            folder,
-            only=options.listed(only),
-            formats=options.listed(image_format) or ["png"],
-            cluster=cluster,
-            workers=workers,
-            watcher=watcher,
-        )
+    claims = papers.reproduce(
+        name,
+        folder,
+        only=options.listed(only),
+        image_formats=options.image_formats(image_format),
+        cluster=cluster,
+        workers=workers,
+        progress=True,
+    )
     show_frame(papers.tally(claims) if format == "table" else claims, format)
     paths = claims.attrs["pages"] or claims.attrs["figures"]
     for warning in claims.attrs["warnings"] if only else ():  # Otherwise they are on the pages.

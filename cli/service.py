@@ -147,7 +147,7 @@ def cancel(job: JobArgument, server: Server = defaults.SERVER, token: Token = No
 def fetch(
     job: JobArgument,
     store: Annotated[
-        Path | None, typer.Option("-o", "--store", metavar="STORE", help="A new folder. [default: JOB.zarr]")
+        Path | None, typer.Option("-o", "--out", metavar="STORE", help="A new folder. [default: JOB.zarr]")
     ] = None,
     wait: Annotated[bool, typer.Option("--wait", help="Wait for the job to finish first.")] = False,
     server: Server = defaults.SERVER,

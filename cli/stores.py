@@ -78,7 +78,7 @@ def plot(
     to: Annotated[
         Path | None,
         typer.Option(
-            "-o", "--to", metavar="PATH", help="A folder, or one image file. [default: STORE-figures]"
+            "-o", "--out", metavar="PATH", help="A folder, or one image file. [default: STORE-figures]"
         ),
     ] = None,
     outputs: options.Outputs = None,
@@ -119,7 +119,7 @@ def plot(
 def report(
     store: options.StoreArgument,
     to: Annotated[
-        Path | None, typer.Option("-o", "--to", metavar="FILE", help="[default: STORE-report.html]")
+        Path | None, typer.Option("-o", "--out", metavar="FILE", help="[default: STORE-report.html]")
     ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -133,7 +133,7 @@ def report(
 def export(
     store: options.StoreArgument,
     to: Annotated[
-        Path, typer.Option("-o", "--to", metavar="FILE", help="Ending in .csv, .xlsx, .parquet or .nc.")
+        Path, typer.Option("-o", "--out", metavar="FILE", help="Ending in .csv, .xlsx, .parquet or .nc.")
     ],
     what: Annotated[str | None, typer.Argument(help=f"series, {_TABLES}. [default: indices]")] = None,
     outputs: options.Outputs = None,
@@ -160,8 +160,7 @@ def list_stores(
     from ..results.catalogue import list_stores
     from .display import show_frame
 
-    filters = {"model": model, "method": method, "state": state, "parameter": parameter, "output": output}
-    table = list_stores(folder, filters)
+    table = list_stores(folder, model=model, method=method, state=state, parameter=parameter, output=output)
     show_frame(table.drop(columns=["parameters", "outputs"]) if format == "table" else table, format)
 
 
@@ -169,7 +168,8 @@ def list_stores(
 def compare(
     stores: Annotated[list[str], typer.Argument(metavar="STORE...", help="Two or more stores.")],
     to: Annotated[
-        Path | None, typer.Option("-o", "--to", metavar="FILE", help="Also draw them, as .png, .svg or .pdf.")
+        Path | None,
+        typer.Option("-o", "--out", metavar="FILE", help="Also draw them, as .png, .svg or .pdf."),
     ] = None,
     outputs: options.Outputs = None,
     time: Time = None,

@@ -22,7 +22,7 @@ def run(
         str, typer.Argument(help="A study file, or a model: built-in, a file, or file.py:function.")
     ],
     store: Annotated[
-        str | None, typer.Option("-o", "--store", metavar="STORE", help="[default: NAME-METHOD.zarr]")
+        str | None, typer.Option("-o", "--out", metavar="STORE", help="[default: NAME-METHOD.zarr]")
     ] = None,
     method: options.Method = None,
     samples: options.Samples = None,
@@ -33,7 +33,7 @@ def run(
     scenario: options.Scenario = None,
     cluster: options.Cluster = None,
     workers: options.Workers = None,
-    wait: Annotated[
+    worker_timeout: Annotated[
         float | None,
         typer.Option(metavar="SECONDS", help="How long the cluster may have no workers. [default: 30]"),
     ] = None,
@@ -70,7 +70,14 @@ def run(
         return
     try:
         with progress_bar() as watcher:
-            result = run_study(loaded, store, cluster=cluster, workers=workers, wait=wait, watcher=watcher)
+            result = run_study(
+                loaded,
+                store,
+                cluster=cluster,
+                workers=workers,
+                worker_timeout=worker_timeout,
+                watcher=watcher,
+            )
     except KeyboardInterrupt:
         raise RunError(
             "Interrupted. What has finished is stored: run the same command again to carry on."
@@ -83,7 +90,7 @@ def analyze(
     table: Annotated[str, typer.Argument(help="A CSV or xlsx table of runs, or a store to add to.")],
     store: Annotated[
         str | None,
-        typer.Option("-o", "--store", metavar="STORE", help="A new store, or the one made by --design-only."),
+        typer.Option("-o", "--out", metavar="STORE", help="A new store, or the one made by --design-only."),
     ] = None,
     outputs: Annotated[
         list[str] | None,

@@ -48,20 +48,22 @@ class Profile(Schema):
     address: str | None = None
     tls: Tls | None = None
     jobs: int = Field(default=1, ge=1)
-    wait: float | None = Field(default=None, gt=0)
+    worker_timeout: float | None = Field(default=None, gt=0)
     options: dict[str, Any] = {}
 
 
 @dataclass(frozen=True)
 class Backend:
     client: Client
-    wait: float
+    worker_timeout: float
     """Seconds without any worker after which a study gives up."""
     embedded: bool = False
 
 
 @contextmanager
-def connected(cluster: Cluster, workers: int | None = None, wait: float | None = None) -> Iterator[Backend]:
+def connected(
+    cluster: Cluster, workers: int | None = None, worker_timeout: float | None = None
+) -> Iterator[Backend]:
     """What is started here is stopped here. A caller's own client stays open."""
     if workers is not None and (workers < 1 or cluster is not None):
         raise InputError("workers: give 1 or more, and only for the embedded cluster, not with a cluster.")
@@ -69,16 +71,22 @@ def connected(cluster: Cluster, workers: int | None = None, wait: float | None =
         if isinstance(cluster, Backend):
             yield cluster
         elif isinstance(cluster, Client):
-            yield Backend(cluster, wait or _WAIT_FOR_WORKERS)
+            yield Backend(cluster, worker_timeout or _WAIT_FOR_WORKERS)
         elif cluster is None:
             yield Backend(_embedded(stack, workers or available_cores()), _WAIT_FOR_WORKERS, embedded=True)
         else:
             profile, path = _read_profile(os.fspath(cluster))
             _silence(stack)
             if profile.kind == "scheduler":
-                yield Backend(_scheduler(stack, profile, path), wait or profile.wait or _WAIT_FOR_WORKERS)
+                yield Backend(
+                    _scheduler(stack, profile, path),
+                    worker_timeout or profile.worker_timeout or _WAIT_FOR_WORKERS,
+                )
             else:
-                yield Backend(_submitted(stack, profile, path), wait or profile.wait or _WAIT_FOR_QUEUE)
+                yield Backend(
+                    _submitted(stack, profile, path),
+                    worker_timeout or profile.worker_timeout or _WAIT_FOR_QUEUE,
+                )
 
 
 def _read_profile(cluster: str) -> tuple[Profile, Path]:

@@ -91,11 +91,13 @@ class Dispatcher:
             self._idle_since = None
         elif self._idle_since is None:
             self._idle_since = now
-            self._watcher.say(f"The cluster has no workers. Waiting up to {self._backend.wait:g} s for one.")
-        elif now - self._idle_since > self._backend.wait:
+            self._watcher.say(
+                f"The cluster has no workers. Waiting up to {self._backend.worker_timeout:g} s for one."
+            )
+        elif now - self._idle_since > self._backend.worker_timeout:
             raise RunError(
-                f"The cluster has had no workers for {self._backend.wait:g} s. Start one with `dask worker`, "
-                f"check the queue, or allow longer with --wait. {_RESUME}"
+                f"The cluster has had no workers for {self._backend.worker_timeout:g} s. Start one with `dask worker`, "
+                f"check the queue, or allow longer with --worker-timeout. {_RESUME}"
             )
 
     def _lost(self, error: Exception) -> RunError:

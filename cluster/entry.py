@@ -3,7 +3,6 @@
 import atexit
 import shutil
 import tempfile
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,12 +10,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from ..models.errors import ResultWarning
 from ..models.readers.table import TableOptions
 from ..results import imported
 from ..results.files import Location
 from ..results.reading import Names, Source, open_store
-from ..results.store import Store
+from ..sensitivity.findings import warn_of
 from ..sensitivity.study import StudySource, load_study
 from .progress import progress_bar
 from .runner import run_study, store_design
@@ -31,7 +29,7 @@ def run(
     *,
     cluster: "Cluster" = None,
     workers: int | None = None,
-    wait: float | None = None,
+    worker_timeout: float | None = None,
     progress: bool = False,
     design_only: bool = False,
     **keys: Any,
@@ -45,10 +43,13 @@ def run(
     """
     loaded, location = load_study(study, **keys), store or _scratch()
     if design_only:
-        return _opened(store_design(loaded, location))
+        return open_store(store_design(loaded, location).location)
     with progress_bar(progress) as watcher:
-        result = run_study(loaded, location, cluster=cluster, workers=workers, wait=wait, watcher=watcher)
-    return _opened(result)
+        result = run_study(
+            loaded, location, cluster=cluster, workers=workers, worker_timeout=worker_timeout, watcher=watcher
+        )
+    warn_of(result.findings)
+    return open_store(result.location)
 
 
 def analyze(
@@ -78,17 +79,11 @@ def analyze(
         max_failed=max_failed,
         options=TableOptions.read(dict(table or {}), "table"),
     )
-    return _opened(result)
+    warn_of(result.findings)
+    return open_store(result.location)
 
 
 def _scratch() -> Path:
     folder = tempfile.mkdtemp(prefix="episense-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return Path(folder, "study.zarr")
-
-
-def _opened(store: Store) -> xr.DataTree:
-    for finding in store.findings:
-        if finding.severity == "warning":
-            warnings.warn(finding.message, ResultWarning, stacklevel=3)
-    return open_store(store.location)

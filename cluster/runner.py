@@ -41,7 +41,7 @@ def run_study(
     *,
     cluster: "Cluster" = None,
     workers: int | None = None,
-    wait: float | None = None,
+    worker_timeout: float | None = None,
     watcher: Watcher | None = None,
 ) -> Store:
     """Start, resume or extend `study` in the store at `location`."""
@@ -53,7 +53,7 @@ def run_study(
         threading.Thread(target=_compile, args=(model, study), name="episense-compile").start()
     with ExitStack() as stack:
         stack.enter_context(writer_lock(location))
-        return _Run(stack, cluster, workers, wait, watcher or Watcher()).complete(study, location)
+        return _Run(stack, cluster, workers, worker_timeout, watcher or Watcher()).complete(study, location)
 
 
 def store_design(study: Study, location: Location) -> Store:
@@ -76,9 +76,14 @@ def _compile(model: EquationModel, study: Study) -> None:
 
 class _Run:
     def __init__(
-        self, stack: ExitStack, cluster: "Cluster", workers: int | None, wait: float | None, watcher: Watcher
+        self,
+        stack: ExitStack,
+        cluster: "Cluster",
+        workers: int | None,
+        worker_timeout: float | None,
+        watcher: Watcher,
     ) -> None:
-        self._stack, self._where, self._watcher = stack, (cluster, workers, wait), watcher
+        self._stack, self._where, self._watcher = stack, (cluster, workers, worker_timeout), watcher
         self._threads = workers or available_cores()
         self._timings: dict[str, float] = {}
 

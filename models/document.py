@@ -126,6 +126,18 @@ def overlaid(data: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
+def without_stale_ranges(data: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """A scenario's changes, in which a new value ends an old [low, high]: a study would sample over it."""
+    given, old = changes.get("parameters"), data.get("parameters", {})
+    if not isinstance(given, dict):
+        return changes
+    parameters = {name: _entry(entry) for name, entry in given.items()}
+    for name, entry in parameters.items():
+        if "value" in entry and isinstance(_entry(old.get(name)).get("range"), list):
+            parameters[name] = {"range": None} | entry
+    return changes | {"parameters": parameters}
+
+
 def with_files_read(data: dict[str, Any], folder: Path | None) -> dict[str, Any]:
     """The same tables with the numbers of each `file` in its place, so that they travel and are hashed.
 

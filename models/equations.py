@@ -12,7 +12,7 @@ import numpy as np
 
 from . import next_generation
 from .base import Batch, Floats, Model, Parameter, Status, Values
-from .document import Document, Solver, overlaid, with_files_read
+from .document import Document, Solver, overlaid, with_files_read, without_stale_ranges
 from .errors import InputError, located, suggest
 from .names import Key, element_name
 from .solvers.kernel import Kernel
@@ -90,11 +90,15 @@ class EquationModel(Model):
         """This model with entries of its tables replaced or added."""
         return type(self)(overlaid(self._data, changes), self.text, source or self.source, self._folder)
 
-    def in_scenario(self, scenario: str) -> Self:
-        scenarios = self.document.scenarios
-        if scenario not in scenarios:
-            raise InputError(f"{self.source} has no scenario '{scenario}'. {suggest(scenario, scenarios)}")
-        return self.modified(scenarios[scenario], f"{self.source}: scenarios.{scenario}")
+    def in_scenario(self, names: str) -> Self:
+        """This model in a scenario, or in several, separated by commas, applied in turn."""
+        model, scenarios = self, self.document.scenarios
+        for name in map(str.strip, names.split(",")):
+            if name not in scenarios:
+                raise InputError(f"{self.source} has no scenario '{name}'. {suggest(name, scenarios)}")
+            changes = without_stale_ranges(model._data, scenarios[name])
+            model = model.modified(changes, f"{self.source}: scenarios.{name}")
+        return model
 
     def elements(self, name: str) -> list[Parameter]:
         """The parameters that `name`, `name[group]` or `name[member]` stands for."""

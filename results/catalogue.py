@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..models.errors import InputError, RunError, suggest
+from ..models.errors import InputError, RunError
 from . import indices
 from .files import Files, LocalFiles, Location, files_at
 from .hierarchy import METADATA
@@ -18,32 +18,31 @@ from .store import ForeignZarrError, Store
 _DEPTH = 3
 _COUNTS = ("samples", "seed", "runs", "done", "failed", "warnings")
 _COLUMNS = ("store", "model", "method", "state", *_COUNTS, "created", "parameters", "outputs")
-_FILTERS = {
-    "model": "model",
-    "method": "method",
-    "state": "state",
-    "parameter": "parameters",
-    "output": "outputs",
-}
 
 
-def list_stores(folder: Location = ".", filters: Mapping[str, str | None] | None = None) -> pd.DataFrame:
+def list_stores(
+    folder: Location = ".",
+    *,
+    model: str | None = None,
+    method: str | None = None,
+    state: str | None = None,
+    parameter: str | None = None,
+    output: str | None = None,
+) -> pd.DataFrame:
     """A row for each store in a folder, or up to three levels below it.
 
-    `filters` maps model, method, state, parameter or output to a name, in which * stands for anything.
-    A store that cannot be read is listed with the state "unreadable".
+    Each filter is a name, in which * stands for anything. A store that cannot be read is listed with the
+    state "unreadable".
     """
-    wanted = {key: pattern for key, pattern in (filters or {}).items() if pattern is not None}
-    for key in wanted:
-        if key not in _FILTERS:
-            raise InputError(f"Stores cannot be filtered by '{key}'. {suggest(key, _FILTERS)}")
+    filters = {"model": model, "method": method, "state": state, "parameters": parameter, "outputs": output}
+    wanted = {column: pattern for column, pattern in filters.items() if pattern is not None}
     files = files_at(folder)
     if isinstance(files, LocalFiles) and not files.root.is_dir():
         raise InputError(f"{files.location} is not a folder. Check the path.")
     rows = []
     for key in _zarr_roots(files, "", _DEPTH):
         row = _describe(f"{files.location}/{key}".rstrip("/"))
-        if row and all(_matches(row.get(_FILTERS[name], ""), pattern) for name, pattern in wanted.items()):
+        if row and all(_matches(row.get(name, ""), pattern) for name, pattern in wanted.items()):
             row = {name: ", ".join(each) if isinstance(each, list) else each for name, each in row.items()}
             rows.append({"store": key.rstrip("/") or "."} | row)
     return pd.DataFrame(rows, columns=list(_COLUMNS), dtype=object).astype(dict.fromkeys(_COUNTS, "Int64"))

@@ -21,7 +21,7 @@ from ..models.readers.toml import read_toml
 from ..models.schema import Schema
 from ..sensitivity.calibration import INTERVAL, Calibration, Scale, calibrate, r_squared
 from ..sensitivity.calibration_search import Box
-from ..sensitivity.findings import Finding
+from ..sensitivity.findings import Finding, warn_of
 from ..sensitivity.variation import read_fixed
 from .files import Location
 from .fit_files import FitFolder
@@ -85,6 +85,7 @@ def fit(
     result.attrs |= {"model": own.name, "scenario": scenario or "", "data": Path(data).name, "fix": fixed}
     if files:
         files.write(result)
+    warn_of(map(Finding.from_dict, result.attrs["findings"]))
     return result
 
 

@@ -1,6 +1,7 @@
 """What a reader must know before trusting a number, in plain words."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Literal, Self
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..models.base import Floats
+from ..models.errors import ResultWarning
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,13 @@ class Finding:
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         parameters = tuple(data.get("parameters", ()))
         return cls(data["kind"], data["severity"], data["message"], data.get("output", ""), parameters)
+
+
+def warn_of(findings: Iterable[Finding]) -> None:
+    """For Python callers, who might not think to look. Commands print findings themselves."""
+    for finding in findings:
+        if finding.severity == "warning":
+            warnings.warn(finding.message, ResultWarning, stacklevel=3)
 
 
 def listed(words: Sequence[str], most: int = 8) -> str:

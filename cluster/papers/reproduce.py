@@ -15,7 +15,7 @@ from ...results.export import table_text
 from ...results.figures.style import check_format, render
 from ...results.files import replacing
 from ..backends import connected
-from ..progress import Watcher
+from ..progress import Watcher, progress_bar
 from .drawing import draw
 from .page import claims_page
 from .paper import Paper, Runs
@@ -36,10 +36,10 @@ def reproduce(
     folder: str | os.PathLike[str] = "papers",
     *,
     only: str | Sequence[str] | None = None,
-    formats: str | Sequence[str] = ("png",),
+    image_formats: str | Sequence[str] = ("png",),
     cluster: "Cluster" = None,
     workers: int | None = None,
-    watcher: Watcher | None = None,
+    progress: bool = False,
 ) -> pd.DataFrame:
     """Redraw a paper's figures in `folder`/NAME and check its claims; with no name, every built-in paper's.
 
@@ -47,7 +47,7 @@ def reproduce(
     are left as they are. Returns a row for each claim; `.attrs` lists the "figures" and "pages" written,
     and the "warnings" of their studies.
     """
-    only, formats = _listed(only or ()), _listed(formats) or ["png"]
+    only, formats = _listed(only or ()), _listed(image_formats) or ["png"]
     for format in formats:
         check_format(format)
     papers = [Paper(path) for path in recipe_paths(name)]
@@ -57,8 +57,8 @@ def reproduce(
     for paper in papers:
         paper.check()
         _check_folder(folder, paper.name)
-    tables, figures, pages, warnings, watcher = [], [], [], [], watcher or Watcher()
-    with connected(cluster, workers) as backend, _background() as ahead:
+    tables, figures, pages, warnings = [], [], [], []
+    with progress_bar(progress) as watcher, connected(cluster, workers) as backend, _background() as ahead:
         work = [Runs(each, Path(folder, each.name, "stores"), backend, _RunsOnly(watcher)) for each in papers]
         # Compiling takes half of a first run, so it goes ahead. An error is met again where it matters.
         for runs in work:

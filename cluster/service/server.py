@@ -57,7 +57,7 @@ def serve(
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         scheduler = Scheduler(jobs, SharedCluster(stack, cluster, workers), limits, slots)
         config = uvicorn.Config(
-            Guard(_application(scheduler), access, limits.max_body_mb),
+            Guard(application(scheduler), access, limits.max_body_mb),
             log_level=logging.WARNING,
             lifespan="off",
             ws="none",
@@ -83,7 +83,7 @@ def _listen(host: str, port: int) -> socket.socket:
     return listener
 
 
-def _application(scheduler: Scheduler) -> FastAPI:
+def application(scheduler: Scheduler) -> FastAPI:
     app = FastAPI(
         title="episense",
         summary="Sensitivity studies as jobs.",

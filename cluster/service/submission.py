@@ -93,13 +93,14 @@ def _self_contained(model: EquationModel, scenario: str | None) -> str:
     import tomli_w
 
     data = parse_toml(model.text, model.source)
+    names = [name.strip() for name in scenario.split(",")] if scenario else []
     try:
-        for tables in (data, model.document.scenarios.get(scenario or "", {})):
+        for tables in (data, *(model.document.scenarios[name] for name in names)):
             with_files_read(tables, folder=None)
     except InputError:
         # The document already has the scenario's changes.
         data = model.document.model_dump(exclude_defaults=True, exclude={"scenarios", "table"})
-        return tomli_w.dumps(data | ({"scenarios": {scenario: {}}} if scenario else {}))
+        return tomli_w.dumps(data | {"scenarios": {name: {} for name in names}})
     return model.text
 
 
@@ -142,7 +143,7 @@ def _most_runs(study: Study) -> int:
 
 
 def estimated_bytes(study: Study) -> int:
-    """Before compression. With few runs and long series, the indices outweigh the runs."""
+    """With few runs and long series, the indices outweigh the runs."""
     model, factors = study.runnable, len(study.plan.factors)
     points = 0 if model.times is None else len(model.times)
     columns = sum(points if model.outputs[name].series else 1 for name in study.outputs)

@@ -1,11 +1,12 @@
 """Every figure of a store, by kind: one at a time, or as files."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
 from matplotlib.figure import Figure
 
 from ...models.base import Status
@@ -16,6 +17,8 @@ from ..reading import Names, Source, as_finished, chosen_outputs, listed
 from ..store import Store
 from . import diagnostics, heatmaps, spread, style, sweeps
 from .choice import Choice
+from .comparison import plot_comparison
+from .fit import plot_fit
 from .tornado import tornado
 
 
@@ -44,7 +47,7 @@ KINDS = {
 
 
 def plot(
-    source: Source,
+    source: Source | Sequence[Source] | Mapping[str, Source] | xr.Dataset,
     kind: str | None = None,
     *,
     output: str | None = None,
@@ -56,8 +59,17 @@ def plot(
 ) -> Figure:
     """One figure. By default the tornado (or the grid) of the first output that suits the kind.
 
-    The kind "heatmap" stands for whichever heatmap suits the store and the output.
+    The kind "heatmap" stands for whichever heatmap suits the store and the output. Several stores, as
+    a list or by name, are drawn side by side, and the result of `fit` is drawn against its data.
     """
+    if isinstance(source, xr.Dataset):
+        if "estimate" not in source or any((kind, output, time, index, parameter, top, level)):
+            raise InputError("A Dataset to plot must be the result of fit, which takes no options.")
+        return plot_fit(source)
+    if isinstance(source, Sequence | Mapping) and not isinstance(source, str | xr.DataTree):
+        if any((kind, parameter, top, level)):
+            raise InputError("A comparison of stores takes only output, time and index.")
+        return plot_comparison(source, output=output, time=_when(time), index=index)
     store = as_finished(source)
     outputs = chosen_outputs(store, output)
     if kind in (None, "heatmap"):

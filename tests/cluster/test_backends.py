@@ -32,20 +32,24 @@ def test_the_embedded_cluster_listens_on_loopback_only(gated):
 
 
 def test_workers_that_share_the_disk_write_the_same_bits(tmp_path, running_cluster, reference):
-    result = episense("run", *STUDY, "-o", tmp_path / "s.zarr", "--cluster", running_cluster, "--wait", 120)
+    result = episense(
+        "run", *STUDY, "-o", tmp_path / "s.zarr", "--cluster", running_cluster, "--worker-timeout", 120
+    )
     assert "come through here" not in result.err
     assert_same_bits(tmp_path / "s.zarr", reference)
 
 
 def test_workers_write_to_s3(s3_folder, running_cluster, reference):
-    result = episense("run", *STUDY, "-o", f"{s3_folder}/s.zarr", "--cluster", running_cluster, "--wait", 120)
+    result = episense(
+        "run", *STUDY, "-o", f"{s3_folder}/s.zarr", "--cluster", running_cluster, "--worker-timeout", 120
+    )
     assert "come through here" not in result.err
     assert_same_bits(f"{s3_folder}/s.zarr", reference)
 
 
 def test_results_come_through_the_client_where_workers_cannot_see_the_store(running_cluster, reference):
     store = "memory://unshared.zarr"  # It exists in this process alone.
-    result = episense("run", *STUDY, "-o", store, "--cluster", running_cluster, "--wait", 120)
+    result = episense("run", *STUDY, "-o", store, "--cluster", running_cluster, "--worker-timeout", 120)
     assert "come through here" in result.err
     assert_same_bits(store, reference)
 
@@ -53,7 +57,9 @@ def test_results_come_through_the_client_where_workers_cannot_see_the_store(runn
 def test_a_users_own_client_runs_a_function_that_workers_cannot_import(running_cluster):
     slope = 3.0
     with Client(running_cluster, set_as_default=False) as client:
-        tree = api.run(lambda a, b: slope * a + b, cluster=client, wait=120, vary={"a": [0, 1], "b": [0, 1]})
+        tree = api.run(
+            lambda a, b: slope * a + b, cluster=client, worker_timeout=120, vary={"a": [0, 1], "b": [0, 1]}
+        )
         assert client.status == "running"
     assert tree["outputs/y"].values == pytest.approx(3 * tree["inputs/a"].values + tree["inputs/b"].values)
 
@@ -87,12 +93,12 @@ def test_an_unreachable_scheduler_gives_a_message_and_no_store(tmp_path, monkeyp
 def test_no_workers_and_then_one_with_other_versions(tmp_path, dask_processes):
     _, address = dask_processes.scheduler()
     command = ["run", *STUDY, "-o", tmp_path / "s.zarr", "--cluster", address]
-    assert "no workers for 1 s" in episense(*command, "--wait", 1, code=1).err
+    assert "no workers for 1 s" in episense(*command, "--worker-timeout", 1, code=1).err
 
     (other := tmp_path / "site" / "llvmlite-0.1.dist-info").mkdir(parents=True)
     (other / "METADATA").write_text("Metadata-Version: 2.1\nName: llvmlite\nVersion: 0.1\n")
     dask_processes.worker(address, PYTHONPATH=str(other.parent))
-    assert "llvmlite 0.1, not" in episense(*command, "--wait", 120, code=1).err  # It joins late.
+    assert "llvmlite 0.1, not" in episense(*command, "--worker-timeout", 120, code=1).err  # It joins late.
     assert "The worker tcp://127.0.0.1" in episense(*command, code=1).err  # It is there at the start.
 
 
@@ -120,7 +126,7 @@ def test_tls_from_a_profile(tmp_path, dask_processes, reference):
     command = ["run", *STUDY, "-o", tmp_path / "s.zarr", "--cluster"]
     assert "certificates" in episense(*command, address, code=1).err
     (tmp_path / "tls.toml").write_text(
-        f'kind = "scheduler"\naddress = "{address}"\nwait = 120\n'
+        f'kind = "scheduler"\naddress = "{address}"\nworker_timeout = 120\n'
         'tls = { ca_file = "cert.pem", cert = "cert.pem", key = "key.pem" }'
     )
     episense(*command, tmp_path / "tls.toml")
@@ -164,7 +170,7 @@ def test_a_queue_that_refuses_the_job_gives_its_reason(tmp_path, monkeypatch):
     sbatch.chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
     (tmp_path / "p.toml").write_text(
-        'kind = "slurm"\nwait = 5\n[options]\ncores = 1\nmemory = "1GB"\nscheduler_options.host = "127.0.0.1"'
+        'kind = "slurm"\nworker_timeout = 5\n[options]\ncores = 1\nmemory = "1GB"\nscheduler_options.host = "127.0.0.1"'
     )
     result = episense("run", *STUDY, "-o", tmp_path / "s", "--cluster", tmp_path / "p.toml", code=1)
     assert "invalid partition" in result.err

@@ -54,7 +54,7 @@ def test_an_interrupted_command_redoes_only_what_is_missing(gated, interruption)
 def test_a_killed_worker_costs_only_its_batches(gated, dask_processes):
     _, address = dask_processes.scheduler()
     worker = dask_processes.worker(address)
-    process = start(*gated.command, "--cluster", address, "--wait", 120)
+    process = start(*gated.command, "--cluster", address, "--worker-timeout", 120)
     gated.wait_until_held()
     worker.kill()
     gated.let_go()
@@ -68,7 +68,7 @@ def test_a_killed_worker_costs_only_its_batches(gated, dask_processes):
 def test_a_killed_scheduler_gives_a_message_and_the_study_resumes(gated, dask_processes):
     scheduler, address = dask_processes.scheduler()
     worker = dask_processes.worker(address)
-    process = start(*gated.command, "--cluster", address, "--wait", 120)
+    process = start(*gated.command, "--cluster", address, "--worker-timeout", 120)
     gated.wait_until_held()
     scheduler.kill()
     errors = process.communicate(timeout=180)[1]

@@ -62,7 +62,7 @@ def slurm(tmp_path, monkeypatch):
     with ExitStack() as stack:
         for command in (munged, ["slurmctld", "-D"], ["slurmd", "-D"]):
             process = subprocess.Popen(command, cwd=tmp_path)
-            stack.callback(process.wait)
+            stack.callback(process.worker_timeout)
             stack.callback(process.terminate)
             wait_for((tmp_path / "munge.socket").exists, 20)
         wait_for(lambda: output("sinfo", "--noheader", "--format=%t") == "idle", 60)
@@ -71,7 +71,7 @@ def slurm(tmp_path, monkeypatch):
 
 def test_a_study_runs_on_slurm_and_leaves_no_job(slurm, tmp_path):
     (tmp_path / "slurm.toml").write_text(
-        f'kind = "slurm"\njobs = 2\nwait = 120\n[options]\ncores = 1\nmemory = "1GB"\nqueue = "short"\n'
+        f'kind = "slurm"\njobs = 2\nworker_timeout = 120\n[options]\ncores = 1\nmemory = "1GB"\nqueue = "short"\n'
         f'log_directory = "{tmp_path}"\nscheduler_options.host = "127.0.0.1"\n'
         'worker_extra_args = ["--host=127.0.0.1"]'
     )

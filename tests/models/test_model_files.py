@@ -133,10 +133,13 @@ def test_labels_are_not_part_of_the_fingerprint_but_values_are():
     assert model.modified({"parameters": {"beta": 2}}).fingerprint != model.fingerprint
 
 
-def test_a_scenario_keeps_what_it_does_not_change():
-    tables = {"time": {"stop": 1}, "parameters": {"k": {"value": 1, "range": [0, 3]}}, "outputs": {"y": "k"}}
-    model = EquationModel(tables | {"scenarios": {"double": {"parameters": {"k": 2}}}}, "", "m.toml")
-    parameter = model.in_scenario("double").parameters["k"]
-    assert (parameter.value, parameter.range) == (2, (0, 3))
+def test_scenarios_apply_in_turn_and_no_old_range_hides_their_values():
+    parameters = {"k": {"value": 1, "range": [0, 3], "label": "κ"}, "m": {"value": 10, "range": "10%"}}
+    scenarios = {"double": {"parameters": {"k": 2, "m": 20}}, "sum": {"outputs": {"y": "k + m"}}}
+    tables = {"time": {"stop": 1}, "parameters": parameters, "outputs": {"y": "k"}, "scenarios": scenarios}
+    model = EquationModel(tables, "", "m.toml")
+    both = model.in_scenario("double, sum")
+    assert solve(both).outputs["y"] == 22
+    assert [(each.label, each.range) for each in both.parameters.values()] == [("κ", None), ("m", (18, 22))]
     with pytest.raises(InputError, match="Did you mean 'double'"):
         model.in_scenario("duble")

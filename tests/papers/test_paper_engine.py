@@ -102,7 +102,7 @@ def test_a_rerun_resumes_and_only_leaves_the_table_alone(done, backend):
     kept = [folder / "decay" / "claims.csv", *(folder / "decay" / "stores").glob("*/outputs/**/c/*")]
     stamps = [path.stat().st_mtime_ns for path in kept]
     assert len(kept) > 3
-    again = reproduce(recipe, folder, only="quick", formats="svg", cluster=backend)
+    again = reproduce(recipe, folder, only="quick", image_formats="svg", cluster=backend)
     assert again["ours"].tolist() == [claims["ours"][2]]
     assert again.attrs["figures"] == [str(folder / "decay" / "figures" / "ranks.svg")]
     assert [path.stat().st_mtime_ns for path in kept] == stamps
@@ -131,7 +131,7 @@ def test_a_foreign_folder_is_left_alone(write_recipe, tmp_path):
     [
         ({"name": "verma"}, "Did you mean 'verma2025'"),
         ({"name": "verma2025", "only": "prc"}, "Did you mean 'prcc'"),
-        ({"name": "verma2025", "formats": "jpg"}, "not a figure format"),
+        ({"name": "verma2025", "image_formats": "jpg"}, "not a figure format"),
     ],
 )
 def test_bad_arguments_write_nothing(tmp_path, arguments, message):

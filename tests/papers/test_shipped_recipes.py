@@ -72,11 +72,14 @@ def test_the_published_tornadoes(tmp_path, backend):
     precision = np.linalg.inv(spearmanr(store.inputs(), daily).statistic)
     assert abs(precision[0, -1]) / np.sqrt(precision[0, 0] * precision[-1, -1]) < 0.1
 
-    # From a separate predictor-corrector on 2,000 runs; the margin is three standard errors of those.
+    # The signs that the paper states. tests/models checks the solver across these ranges against pycaputo.
     fig10 = prcc("verma2025", "fig10", "cumulative_prevalence")
-    names = ["beta_s", "beta_e", "eta_q", "zeta", "kappa", "A", "c_d", "c_nd", "p_s"]
-    expected = [0.99, 0.77, 0.21, 0.96, -0.63, 0.17, 0.01, -0.57, -0.56]
-    assert fig10[names].tolist() == pytest.approx(expected, abs=0.067)
+    assert fig10.idxmax() == "beta_s"
+    assert fig10.abs().idxmin() == "c_d"
+    assert (fig10[["beta_s", "beta_e", "eta_q", "zeta"]] > 0.1).all()
+    assert (fig10[["kappa", "c_nd", "p_s"]] < -0.1).all()
+    # They enter the equations as a product, and have equal relative ranges.
+    assert fig10["c_nd"] == pytest.approx(fig10["p_s"], abs=0.03)
 
 
 def test_a_mandate_holds_its_share_while_the_rest_keep_choosing():

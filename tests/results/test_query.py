@@ -207,8 +207,8 @@ def test_listing_and_filtering(folder, prcc, sobol):
         ["deeper/sobol.zarr", "finished"],
         ["prcc.zarr", "finished"],
     ]
-    assert list_stores(folder, {"method": "pr*", "parameter": "c[young]"})["failed"].tolist() == [8]
-    assert list_stores(folder, {"output": "absent"}).empty
+    assert list_stores(folder, method="pr*", parameter="c[young]")["failed"].tolist() == [8]
+    assert list_stores(folder, output="absent").empty
 
 
 def test_listing_on_s3(s3_folder):
