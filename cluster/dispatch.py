@@ -96,8 +96,8 @@ class Dispatcher:
             )
         elif now - self._idle_since > self._backend.worker_timeout:
             raise RunError(
-                f"The cluster has had no workers for {self._backend.worker_timeout:g} s. Start one with `dask worker`, "
-                f"check the queue, or allow longer with --worker-timeout. {_RESUME}"
+                f"The cluster has had no workers for {self._backend.worker_timeout:g} s. Start one with "
+                f"`dask worker`, check the queue, or allow longer with --worker-timeout. {_RESUME}"
             )
 
     def _lost(self, error: Exception) -> RunError:

@@ -170,7 +170,8 @@ def test_a_queue_that_refuses_the_job_gives_its_reason(tmp_path, monkeypatch):
     sbatch.chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
     (tmp_path / "p.toml").write_text(
-        'kind = "slurm"\nworker_timeout = 5\n[options]\ncores = 1\nmemory = "1GB"\nscheduler_options.host = "127.0.0.1"'
+        'kind = "slurm"\nworker_timeout = 5\n'
+        '[options]\ncores = 1\nmemory = "1GB"\nscheduler_options.host = "127.0.0.1"'
     )
     result = episense("run", *STUDY, "-o", tmp_path / "s", "--cluster", tmp_path / "p.toml", code=1)
     assert "invalid partition" in result.err

@@ -71,7 +71,8 @@ def slurm(tmp_path, monkeypatch):
 
 def test_a_study_runs_on_slurm_and_leaves_no_job(slurm, tmp_path):
     (tmp_path / "slurm.toml").write_text(
-        f'kind = "slurm"\njobs = 2\nworker_timeout = 120\n[options]\ncores = 1\nmemory = "1GB"\nqueue = "short"\n'
+        f'kind = "slurm"\njobs = 2\nworker_timeout = 120\n'
+        f'[options]\ncores = 1\nmemory = "1GB"\nqueue = "short"\n'
         f'log_directory = "{tmp_path}"\nscheduler_options.host = "127.0.0.1"\n'
         'worker_extra_args = ["--host=127.0.0.1"]'
     )
