@@ -56,8 +56,9 @@ def simulate(
     """Run a model once and print its outputs."""
     import pandas as pd
 
+    from ..sensitivity.findings import Finding
     from ..sensitivity.simulation import simulate
-    from .display import show_frame
+    from .display import show_findings, show_frame
 
     time = {key: value for key, value in {"stop": stop, "step": step}.items() if value is not None}
     result = simulate(
@@ -68,6 +69,7 @@ def simulate(
         time=time or None,
         seed=seed or 0,
     )
+    show_findings(map(Finding.from_dict, result.attrs["findings"]))
     series = [name for name in result.data_vars if result[name].ndim]
     scalars = {name: float(result[name]) for name in result.data_vars if name not in series}
     frame = result[series].to_dataframe().reset_index() if series else pd.DataFrame(index=[0])

@@ -1,5 +1,6 @@
 """What `run` and `analyze` print."""
 
+import shlex
 import sys
 from pathlib import Path
 
@@ -23,8 +24,12 @@ def show_result(store: Store, name: str, formats: list[str] | None, folder: Path
     summary = summarise(store)
     subject = f"{summary.model}: " if summary.model else ""
     print(f"{subject}{summary.title}, {summary.runs:,} runs, {summary.failed:,} failed")
+    said: set[str] = set()
     for output in summary.outputs:
-        print(f"\n{output.headline}")
+        # One reason can cover every output, and is given once.
+        again = output.undefined and output.headline in said
+        print(f"\n{output.output}: no indices, for the same reason." if again else f"\n{output.headline}")
+        said.add(output.headline)
         # Everything that matters is shown, but not a long tail of noise.
         rows = [row for rank, row in enumerate(output.rows) if rank < _ROWS or row.significant]
         if rows:
@@ -52,7 +57,7 @@ def show_design(store: Store) -> None:
     sys.stdout.write(table_text(query(store, "design")))
     note(
         f"{store.runs:,} runs. Add a column for each output, then bring them back with:\n"
-        f"  episense analyze RESULTS.csv --outputs NAME -o {store.location}"
+        f"  episense analyze RESULTS.csv --outputs NAME -o {shlex.quote(store.location)}"
     )
 
 

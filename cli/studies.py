@@ -80,7 +80,7 @@ def run(
             )
     except KeyboardInterrupt:
         raise RunError(
-            "Interrupted. What has finished is stored: run the same command again to carry on."
+            "Interrupted. To carry on from whatever was stored, run the same command again."
         ) from None
     outcome.show_result(result, store, None if no_figures else formats, figures)
 

@@ -41,7 +41,7 @@ _DESCRIPTIONS = {
     Status.NOT_FINITE: "a value was NaN or infinite",
     Status.BLOW_UP: "the solution blew up",
     Status.STEP_BUDGET: "the solver used up its step budget",
-    Status.INVALID_PARAMETER: "a parameter was outside its bounds",
+    Status.INVALID_PARAMETER: "a value was out of range",
     Status.ERROR: "the model raised an error",
     Status.WRONG_SHAPE: "an output was missing or had the wrong shape",
     Status.TIMEOUT: "the run timed out",
@@ -84,7 +84,7 @@ class Batch:
     """Shaped (run,) or (run, time)."""
     status: NDArray[np.uint8]
     messages: dict[int, str] = field(default_factory=dict)
-    """Why a run failed, by its row in this batch."""
+    """Why a run failed, or a caution about one that did not, by its row in this batch."""
 
 
 class Model(ABC):

@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from . import limits
 from .base import Floats
 from .errors import InputError, located
+from .names import Key, read_group
 from .schema import Schema
 
 
@@ -152,19 +153,23 @@ def with_files_read(data: dict[str, Any], folder: Path | None) -> dict[str, Any]
                     raise InputError(
                         f"{section}.{name}: files cannot be read here. Write the numbers in place."
                     )
-                read[name] = _read_file(section, name, entry, folder, data.get("table", {}))
+                read[name] = _read_file(section, name, entry, folder, data)
     return overlaid(data, {section: read for section, read in changes.items() if read})
 
 
-def _read_file(section: str, name: str, entry: dict[str, Any], folder: Path, table: Any) -> dict[str, Any]:
+def _read_file(
+    section: str, name: str, entry: dict[str, Any], folder: Path, data: dict[str, Any]
+) -> dict[str, Any]:
     from .readers.series import read_series
     from .readers.table import TableOptions, read_matrix
 
-    options = TableOptions.read(table, "", "table")
+    options = TableOptions.read(data.get("table", {}), "", "table")
     with located(f"{section}.{name}"):
         if section == "parameters":
-            matrix = read_matrix(folder / str(ParameterEntry.read(entry, "").file), options)
-            return {"file": None, "value": (matrix if "," in name else matrix.ravel()).tolist()}
+            groups = data["groups"] if isinstance(data.get("groups"), dict) else {}
+            members = [read_group(groups[index]) for index in Key.read(name).indices if index in groups]
+            matrix = read_matrix(folder / str(ParameterEntry.read(entry, "").file), options, members)
+            return {"file": None, "value": matrix.tolist()}
         schedule = Schedule.read(entry, "")
         columns = [schedule.column] if schedule.column else None
         series = read_series(folder / str(schedule.file), columns, schedule.start, options)

@@ -16,7 +16,7 @@ from .document import Document, Solver, overlaid, with_files_read, without_stale
 from .errors import InputError, located, suggest
 from .names import Key, element_name
 from .solvers.kernel import Kernel
-from .solvers.problem import Settings
+from .solvers.problem import IGNORE_TROUGHS, SLID, WATCH_TROUGHS, Settings
 from .system import System
 
 _RTOL = {"ode": 1e-7, "delay": 1e-7, "fractional": 1e-5}
@@ -24,6 +24,18 @@ _FLOOR = {"ode": 1e-7, "delay": 1e-7, "fractional": 1e-2}
 """Errors are relative down to this share of the smallest nonzero initial value. Prevalence between
 waves falls far below its start and times the next wave; a fractional solution never falls so fast."""
 _FIRST_HISTORY = 512
+_MESSAGES = {
+    Status.NOT_FINITE: "an initial value, an equation or an integrand is not finite; guard 0/0 with where()",
+    Status.INVALID_PARAMETER: (
+        "a value is past its bounds, a delay is below 0, an order is not above 0 and at most 1, "
+        "or the time of an at() is outside the run"
+    ),
+    SLID: (
+        "the solution slides along a switch, which then flips without end. States and integrals are good "
+        "to about 1%, and a series that holds the switched value itself is meaningless there. A smooth "
+        "change, such as expit((I - threshold) / width), avoids this"
+    ),
+}
 _KERNEL_LOCK = threading.Lock()
 
 
@@ -162,6 +174,7 @@ class EquationModel(Model):
             max_steps=solver.max_steps,
             fixed_step=solver.fixed_step or 0,
             history_capacity=_FIRST_HISTORY if self._system.has_delays else 0,
+            troughs=IGNORE_TROUGHS if solver.atol or self.kind == "fractional" else WATCH_TROUGHS,
         )
 
     def evaluate(
@@ -183,6 +196,9 @@ class EquationModel(Model):
         batch = Batch(
             {name: next(found[self.outputs[name].series]) for name in outputs}, status.astype(np.uint8)
         )
+        for code, message in _MESSAGES.items():
+            batch.messages |= dict.fromkeys(np.flatnonzero(status == code).tolist(), message)
+        batch.status[status == SLID] = Status.OK
         for name, result in batch.outputs.items():
             self._fail_where_not_finite(batch, name, result)
         if (failed := batch.status != Status.OK).any():
@@ -198,6 +214,10 @@ class EquationModel(Model):
 
     def _fail_where_not_finite(self, batch: Batch, name: str, result: Floats) -> None:
         finite = np.isfinite(result).reshape(len(result), -1)
+        if result.ndim == 2:
+            finite[:, 0] = (
+                True  # A ratio such as deaths / cases may begin as 0/0, and is undefined just there.
+            )
         for run in np.flatnonzero(~finite.all(axis=1) & (batch.status == Status.OK)):
             when = f" at t = {self.document.time.grid()[finite[run].argmin()]:g}" if result.ndim == 2 else ""
             batch.status[run], batch.messages[int(run)] = Status.NOT_FINITE, f"'{name}' is not finite{when}"

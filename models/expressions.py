@@ -9,7 +9,7 @@ from functools import reduce
 from . import kinks, limits
 from .errors import InputError, suggest
 from .graph import Graph, Node, Uses, too_large
-from .syntax import too_deep
+from .syntax import names_in, too_deep
 
 Members = Mapping[str, tuple[str, str]]
 """For each index in use, its group and the member that it now stands for."""
@@ -109,7 +109,9 @@ class Scope(ABC):
             case ast.Call():
                 raise InputError("a bracket follows a value. Put an operator, such as *, between them.")
             case ast.Tuple():
-                raise InputError("a comma stands outside a function. Write decimals with a point: 0.5.")
+                raise InputError(
+                    "a comma stands outside a function. Write decimals with a point, as in 1000.5."
+                )
         raise InputError(f"'{ast.unparse(tree):.60}' is not part of the expression language.")
 
     def _member(self, index: ast.expr, members: Members) -> str:
@@ -140,9 +142,7 @@ class Scope(ABC):
 
     def _arguments(self, name: str, trees: list[ast.expr], members: Members, depth: int) -> list[Node]:
         if name not in _ARGUMENTS:
-            raise InputError(
-                f"unknown function '{name}'. {suggest(name, _ARGUMENTS)} To multiply, write {name} * (...)."
-            )
+            raise InputError(f"unknown function '{name}'. {self._instead_of(name, trees)}")
         match trees:
             case [ast.GeneratorExp() as loop] if name in ("sum", "min", "max"):
                 return self._loop(loop.elt, loop.generators, members, depth)
@@ -155,6 +155,13 @@ class Scope(ABC):
         if name == "sum":
             raise InputError("write sum(I) or sum(I[a] for a in group).")
         return [self.translate(tree, members, depth) for tree in trees]
+
+    def _instead_of(self, name: str, trees: list[ast.expr]) -> str:
+        if name.casefold() in ("if", "ifelse", "if_else", "iff", "piecewise"):
+            return "Write where(test, a, b)."
+        if len(trees) == 1 and "t" in names_in(trees[0]):
+            return f"Write {name} for its value now, and delay({name}, 3) for its value 3 earlier."
+        return f"{suggest(name, _ARGUMENTS)} To multiply, write {name} * (...)."
 
     def _loop(
         self, body: ast.expr, loops: list[ast.comprehension], members: Members, depth: int

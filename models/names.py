@@ -118,8 +118,9 @@ class ModelScope(Scope):
         )
 
     def elements(self, name: str) -> list[Node]:
-        if name not in self.shapes:
-            return [self.lookup(name, ())]
+        if not self.shapes.get(name):
+            self.lookup(name, ())
+            raise InputError(f"'{name}' has no groups to sum over. Its total over time is integral({name}).")
         return [self.nodes[element] for element, _ in self.expand(Key(name, self.shapes[name]))]
 
     def cumulative(self, node: Node) -> Node:

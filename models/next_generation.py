@@ -13,6 +13,7 @@ from .graph import Graph, Node
 
 NAME = "reproduction number"
 """The kernel receives it as one more parameter."""
+_TRACE = 1e-100
 _ENTRIES_AT_ONCE = 2**21
 
 
@@ -23,6 +24,8 @@ class NextGeneration:
     """F at the disease-free state, in parameters alone."""
     net: dict[tuple[int, int], Node]
     """F - V there: the Jacobian of the infected states."""
+    feeders: list[tuple[int, Node]]
+    """Other states that are empty without the disease, each with its effect on an infected state."""
 
     @classmethod
     def build(
@@ -33,19 +36,33 @@ class NextGeneration:
         new_infections: Mapping[int, Node],
         disease_free: Sequence[Node],
     ) -> "NextGeneration":
+        # Just above 0, so that a guard such as max(0, I) has the slope of its positive side.
+        disease_free = [
+            graph.constant(_TRACE) if i in infected else node for i, node in enumerate(disease_free)
+        ]
+
         def at_rest(node: Node) -> Node:
             return (
                 disease_free[node.value] if node.op == "state" else graph.start if node.op == "time" else node
             )
 
-        def matrix(rows: list[Node]) -> dict[tuple[int, int], Node]:
+        def matrix(rows: list[Node], columns: Sequence[int] = infected) -> dict[tuple[int, int], Node]:
             # A delay changes when infections happen, not how many.
             rows = graph.rewrite(rows, lambda node: graph.state(node.value) if node.op == "past" else node)
-            entries = jacobian(graph, rows, infected)
+            entries = jacobian(graph, rows, columns)
             return dict(zip(entries, graph.rewrite(list(entries.values()), at_rest), strict=True))
 
         new = matrix([new_infections.get(state, graph.zero) for state in infected])
-        return cls(len(infected), new, matrix([derivatives[state] for state in infected]))
+        slopes = [derivatives[state] for state in infected]
+        empty = [i for i, node in enumerate(disease_free[: len(derivatives)]) if node.is_constant(0)]
+        feeders = [(empty[j], slope) for (_, j), slope in matrix(slopes, empty).items()]
+        return cls(len(infected), new, matrix(slopes), feeders)
+
+    def left_out(self, parameter: Callable[[str], Any]) -> int | None:
+        """A state that can start an infection by itself, and so should have been called infected."""
+        effects = evaluate_nodes([slope for _, slope in self.feeders], lambda node: parameter(node.value))
+        pairs = zip(self.feeders, effects, strict=True)
+        return next((state for (state, _), effect in pairs if effect > _TRACE**0.5), None)
 
     def radius(self, parameter: Callable[[str], Any], runs: int) -> Floats:
         """NaN where it is undefined, as when an infected state is never left."""

@@ -19,6 +19,7 @@ _TOKEN = re.compile(
     |(?P<sign>\*\*|[<>=!]=|[-+*/%^<>()\[\],])|(?P<other>\S))""",
     re.VERBOSE,
 )
+_DATE = re.compile(r"""(?<![\w."'])((19|20)\d\d([-/])\d\d?\3\d\d?|\d\d?([-/])\d\d?\4(19|20)\d\d)(?![\d.])""")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="})
 _HINTS = {
     "=": "Write == to compare.",
@@ -36,6 +37,11 @@ def parse(text: str) -> ast.expr:
         raise InputError(
             f"the expression has {len(text):,} characters, and the limit is "
             f"{limits.EXPRESSION_CHARACTERS:,}. Move parts of it to [definitions]."
+        )
+    if date := _DATE.search(text):
+        raise InputError(
+            f"{date[0]} looks like a date, and would be read as arithmetic. Give the time since the start as "
+            "a number. If it is arithmetic, put spaces around its signs."
         )
     pieces, originals = _placeholders(text.translate(_TYPOGRAPHY))
     try:

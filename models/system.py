@@ -176,7 +176,13 @@ class System:
         free = self._state_values("reproduction.disease_free", table.disease_free, defaults)
         free += [self.graph.zero] * len(scope.integrands)
         scope.nodes.setdefault("reproduction_number", self.graph.parameter(next_generation.NAME))
-        return next_generation.NextGeneration.build(self.graph, self._derivatives, infected, new, free)
+        matrices = next_generation.NextGeneration.build(self.graph, self._derivatives, infected, new, free)
+        values = {name: each.value for name, each in self.parameters.items()}
+        if (state := matrices.left_out(lambda name: values.get(name, self.document.time.start))) is not None:
+            raise InputError(
+                f"reproduction.infected: '{scope.states[state]}' leads to infections too. Add it."
+            )
+        return matrices
 
     def _read_outputs(self) -> None:
         scope = self.scope

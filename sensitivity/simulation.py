@@ -7,6 +7,7 @@ import xarray as xr
 
 from ..models.base import Status
 from ..models.errors import InputError, RunError, suggest
+from .findings import Finding, warn_of
 from .study import StudySource, load_setting
 
 
@@ -34,10 +35,13 @@ def simulate(
     batch = loaded.evaluate(values, 1, wanted or list(loaded.outputs), seed=seed)
     if (status := Status(batch.status[0])) != Status.OK:
         raise RunError(f"The run failed: {batch.messages.get(0, status.description)}.")
+    findings = [Finding("caution", "warning", f"In this run {each}.") for each in batch.messages.values()]
+    warn_of(findings)
     variables = {}
     for name, result in batch.outputs.items():
         output = loaded.outputs[name]
         attrs = {"label": output.label or name, "unit": output.unit}
         variables[name] = ("time",) if output.series else (), result[0], attrs
     has_series = any(loaded.outputs[name].series for name in variables)
-    return xr.Dataset(variables, {"time": loaded.times} if has_series else {}, {"model": loaded.name})
+    described = {"model": loaded.name, "findings": [finding.to_dict() for finding in findings]}
+    return xr.Dataset(variables, {"time": loaded.times} if has_series else {}, described)

@@ -103,7 +103,7 @@ def _keys(study: StudySource, changes: Mapping[str, Any]) -> tuple[dict[str, Any
     folder, source = Path(), "study"
     data: dict[str, Any]
     if isinstance(study, Mapping):
-        data = dict(study)
+        data = {"model": study} if _is_model(study) else dict(study)
     elif callable(study) or isinstance(study, Model):
         data = {"model": study}
     else:
@@ -111,12 +111,7 @@ def _keys(study: StudySource, changes: Mapping[str, Any]) -> tuple[dict[str, Any
         data = {"model": source}
         if source not in library_names() and Path(source).is_file() and Path(source).suffix != ".py":
             content, _ = read_toml(source)
-            if "model" in content or not content.keys() & {
-                "equations",
-                "parameters",
-                "definitions",
-                "initial",
-            }:
+            if not _is_model(content):
                 data, folder = content, Path(source).parent
     changes = {key: value for key, value in changes.items() if value is not None}
     if "fix" in changes and isinstance(data.get("vary"), dict):
@@ -125,6 +120,10 @@ def _keys(study: StudySource, changes: Mapping[str, Any]) -> tuple[dict[str, Any
         if isinstance(changes.get(key), Mapping) and isinstance(data.get(key), Mapping):
             changes[key] = {**data[key], **changes[key]}
     return data | changes, source, folder
+
+
+def _is_model(data: Mapping[str, Any]) -> bool:
+    return "model" not in data and bool(data.keys() & {"equations", "parameters", "definitions", "initial"})
 
 
 def _checked(data: Mapping[str, Any], source: str, folder: Path | None) -> dict[str, Any]:

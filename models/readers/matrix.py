@@ -1,20 +1,22 @@
 """Telling the numbers of a matrix from its row and column labels."""
 
+import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..base import Floats
 from ..errors import InputError
-from .layout import is_summary
+from .layout import fold, is_summary
 from .numbers import is_missing, looks_numeric
 
 if TYPE_CHECKING:
     from .table import Table
 
 
-def matrix_of(table: "Table") -> Floats:
-    """The numbers of a table that was read with no header."""
+def matrix_of(table: "Table", members: Sequence[Sequence[str]] = ()) -> Floats:
+    """The numbers of a table that was read with no header, in the order of each group's `members`."""
     cells = {column: texts for column in table.columns if any(texts := table.texts(column))}
     if not (columns := list(cells)):
         raise InputError(f"{table.source}: the table is empty.")
@@ -45,7 +47,29 @@ def matrix_of(table: "Table") -> Floats:
         raise table.error(
             row, columns[has_left + column], "is not a finite number. Fill it in, with 0 for none."
         )
+    across = (top[has_left:] if top[-1] else top[:-1]) if has_top else []
+    down = left[has_top:] if has_left else []
+    if len(members) == 1:  # One row or one column.
+        return matrix.ravel()[_order(down if matrix.shape[1] == 1 else across, members[0], table.source)]
+    if len(members) == 2:
+        if members[0] == members[1]:
+            down, across = down or across, across or down
+        return matrix[_order(down, members[0], table.source)][:, _order(across, members[1], table.source)]
     return matrix
+
+
+def _order(labels: Sequence[str], members: Sequence[str], source: str) -> list[int] | slice:
+    """Where each member is among the labels. Those that only count, such as V1 or 0, leave the order."""
+    folded, wanted = [fold(label) for label in labels], [fold(member) for member in members]
+    if sorted(folded) == sorted(wanted) and len(set(wanted)) == len(wanted):
+        return [folded.index(member) for member in wanted]
+    counting = _count_up([re.sub(r"^[vx]", "", label) for label in folded], from_anywhere=True)
+    if len(labels) != len(members) or counting or _count_up(list(members)):
+        return slice(None)
+    raise InputError(
+        f"{source}: its labels ({', '.join(labels):.200}) are not the group's members "
+        f"({', '.join(members):.200}). Use the same names, or remove the labels."
+    )
 
 
 def _are_text(cells: list[str]) -> bool:

@@ -235,9 +235,11 @@ def from_frame(frame: "pd.DataFrame", options: TableOptions = DEFAULT_OPTIONS) -
     return Table(source, [str(name) for name in frame.columns], cells, None, options)
 
 
-def read_matrix(path: str | Path, options: TableOptions = DEFAULT_OPTIONS) -> Floats:
+def read_matrix(
+    path: str | Path, options: TableOptions = DEFAULT_OPTIONS, members: Sequence[Sequence[str]] = ()
+) -> Floats:
     """A matrix of numbers, such as contacts between age groups, with or without row and column labels."""
-    return matrix_of(read_table(path, options, header=False))
+    return matrix_of(read_table(path, options, header=False), members)
 
 
 def _assemble(

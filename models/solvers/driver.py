@@ -4,8 +4,10 @@ from ..base import Status
 from ..compiler.functions import exp, log
 from ..compiler.lanes import BOOL, INT, Array, Code, Value, Variable
 from .caputo import Caputo
+from .floors import Floors
+from .history import ECHOES
 from .lane_state import LaneState, Stepper
-from .problem import HISTORY_FULL, STIFF, Problem
+from .problem import HISTORY_FULL, SLID, STIFF, Problem
 from .recorder import Recorder
 from .rosenbrock import Rosenbrock
 from .switching import Switching
@@ -53,14 +55,9 @@ class _Driver:
         )
 
     def _set_initial_state(self) -> None:
-        lanes, code = self.lanes, self.code
+        lanes = self.lanes
         for i, node in enumerate(lanes.problem.initial):
             lanes.y[i] = lanes.emitter.fixed(node)
-        smallest = Variable(code, float("inf"))
-        for i in lanes.states():
-            smallest.set(abs(lanes.y[i]), (abs(lanes.y[i]) > 0) & (abs(lanes.y[i]) < smallest.value))
-        atol, unit = lanes.setting("atol"), code.where(smallest.value.finite(), smallest.value, 1)
-        lanes.atol.set(code.most(code.where(atol < 0, abs(atol) * unit, atol), 1e-300))
         for delay in self.history.delays:
             lanes.end(Status.INVALID_PARAMETER, ~((delay >= 0) & delay.finite()))
         if self.history.states:
@@ -80,19 +77,22 @@ class _Driver:
     def solve(self) -> None:
         lanes, code = self.lanes, self.code
         self._restart(code.lift(True, BOOL))
-        steps = Variable(code, 0, wide=False)
+        floors, steps = Floors(lanes), Variable(code, 0, wide=False)
         with code.repeat(lambda: lanes.running):
-            self._step()
+            self._step(floors)
             steps.set(steps.value + 1)
             lanes.end(Status.STEP_BUDGET, steps.value >= lanes.setting("max_steps"))
+        if self.switching and lanes.problem.jumps:
+            lanes.status.set(SLID, lanes.status.value.equals(Status.OK) & self.switching.slid)
         self.recorder.finish()
 
-    def _step(self) -> None:
+    def _step(self, floors: Floors) -> None:
         lanes, code, setting, t = self.lanes, self.code, self.lanes.setting, self.t.value
         fixed, least = setting("fixed_step") > 0, lanes.span * self.stepper.least_step
         wanted = code.where(fixed, setting("fixed_step"), code.least(self.h.value, setting("max_step")))
         wanted = code.most(self.switching.limit(wanted) if self.switching else wanted, least)
         limit = self.history.next_kink(t, code.lift(setting("stop")), lanes.span * 1e-9)
+        limit, echoes = self.history.next_echo(t, wanted * 1.01, limit, lanes.span * 1e-9)
         arrives = t + wanted * 1.01 >= limit
         h = code.where(arrives, limit - t, wanted)
 
@@ -102,9 +102,12 @@ class _Driver:
         t_new = code.where(arrives & theta.equals(1), limit, t + theta * h)
         self.recorder.record(accepted, t, h, theta, t_new)
         self._watch_for_stiffness(accepted, t, h)
+        floors.watch(accepted)
         self._choose_next_step(error, accepted, h, wanted, switched)
         if self.history.states:
-            self.history.write(t, 1 / h, lanes.coefficients, t_new)
+            echoes = code.where(t_new.equals(limit), echoes, 0)
+            echoes = echoes if switched is None else code.where(switched, ECHOES, echoes)
+            self.history.write(t, 1 / h, lanes.coefficients, t_new, echoes)
             lanes.end(HISTORY_FULL, self.history.advance(accepted, code.where(accepted, t_new, t)))
         self._advance(accepted, h, theta, t_new, switched)
 

@@ -3,6 +3,9 @@
 A record holds a step's start, the reciprocal of its size, and five coefficients for each delayed
 state; it lasts until the next one starts. Record 0 is the constant past. The newest record is the
 step being attempted, so a delay shorter than that step can be resolved by iterating it.
+
+Where slopes can jump, a record ends with a count: for how many more delays its start must be landed
+on. A long step would otherwise pass over the echo of a short pulse without seeing it.
 """
 
 import math
@@ -17,12 +20,13 @@ from .problem import Problem
 COEFFICIENTS = 5
 # A kink at the start reappears after each delay, one derivative higher. After four it is past the order.
 _KINKS = 4
+ECHOES = 3
 
 Polynomials = Callable[[int], Sequence[Operand]]
 
 
 def record_size(problem: Problem) -> int:
-    return 2 + COEFFICIENTS * len({node.value for node in problem.find("past")})
+    return 2 + COEFFICIENTS * len({node.value for node in problem.find("past")}) + problem.jumps
 
 
 class _Window:
@@ -42,12 +46,13 @@ class History:
         self.code, self._problem, self._emitter, self._setting = code, problem, emitter, setting
         self._pasts = problem.find("past")
         self.states = sorted({node.value for node in self._pasts})
-        self._size = record_size(problem)
+        self._stride = record_size(problem)
+        self._size = self._stride - problem.jumps
         delays = dict.fromkeys(node.args[0] for node in self._pasts)
         self._windows = {delay: _Window(code, self._size) for delay in delays}
         self._values = code.array(len(self._pasts))
         self._newest = code.array(1, INT)
-        self._staged = code.array(self._size + 1)
+        self._staged = code.array(self._size + 2)
 
     @property
     def delays(self) -> list[Value]:
@@ -59,7 +64,7 @@ class History:
 
     def _record(self, lane: Value, number: Value) -> Array:
         # Lanes keep roughly in step, so their records of one number lie together.
-        start = ((number & (self._capacity - 1)) * LANES + lane) * self._size
+        start = ((number & (self._capacity - 1)) * LANES + lane) * self._stride
         return Array(self.code, "%history", start, wide=False)
 
     def _oldest(self, newest: Value) -> Value:
@@ -72,10 +77,17 @@ class History:
         self.write(-1e300, 0, lambda i: [y[i], 0, 0, 0, 0], self._setting("start"))
         self._newest[0] = 1
 
-    def write(self, start: Operand, reciprocal_step: Operand, polynomials: Polynomials, end: Operand) -> None:
-        """Replace the newest record."""
+    def write(
+        self,
+        start: Operand,
+        reciprocal_step: Operand,
+        polynomials: Polynomials,
+        end: Operand,
+        echoes: Operand = 0,
+    ) -> None:
+        """Replace the newest record, and say when the next starts and how often that echoes."""
         numbers = [start, reciprocal_step, *(each for state in self.states for each in polynomials(state))]
-        for position, number in enumerate([*numbers, end]):
+        for position, number in enumerate([*numbers, end, echoes]):
             self._staged[position] = number
         for lane in self.code.loop(LANES):
             newest, staged = self._newest.by_lane()[lane], self._staged.by_lane().after(lane)
@@ -83,6 +95,8 @@ class History:
             for position in range(self._size):
                 record[position] = staged[position * LANES]
             self._record(lane, newest + 1)[0] = staged[self._size * LANES]
+            if self._problem.jumps:
+                self._record(lane, newest + 1)[self._size] = staged[(self._size + 1) * LANES]
 
     def advance(self, accepted: Value, t: Value) -> Value:
         """Keep the newest record where accepted. True where the ring no longer reaches back far enough."""
@@ -147,3 +161,27 @@ class History:
                 kink = self._setting("start") + multiple * delay
                 limit = self.code.where((kink > t + margin) & (kink < limit - margin), kink, limit)
         return limit
+
+    def next_echo(self, t: Value, reach: Value, limit: Value, margin: Value) -> tuple[Value, Value]:
+        """`limit`, or the first echo of a switch before it and within `reach`; and that echo's count."""
+        code, count = self.code, self.code.lift(0)
+        for delay, window in self._windows.items() if self._problem.jumps else ():
+            lag, found = self._emitter.fixed(delay), code.array(3)
+            found[0], found[1], found[2] = t - lag + margin, t - lag + reach, 0
+            for lane in code.loop(LANES):
+                then, until, echoes = (found.after(row).by_lane().after(lane) for row in range(3))
+                self._move(window, lane, then[0])
+                self._scan(lane, window.number.by_lane()[lane] + 1, until, echoes)
+            sooner = (found[2] > 0) & (found[1] + lag < limit - margin)
+            limit, count = code.where(sooner, found[1] + lag, limit), code.where(sooner, found[2] - 1, count)
+        return limit, count
+
+    def _scan(self, lane: Value, first: Value, until: Array, echoes: Array) -> None:
+        """Bring `until` back to the start of the first record that still echoes."""
+        code, at = self.code, Variable(self.code, first, INT, False)
+        newest = self._newest.by_lane()[lane]
+        with code.repeat(lambda: (at.value <= newest) & (self._record(lane, at.value)[0] < until[0])):
+            record = self._record(lane, at.value)
+            with code.when(record[self._size] > 0):
+                until[0], echoes[0] = record[0], record[self._size]
+            at.set(at.value + 1)

@@ -12,7 +12,7 @@ from ..compiler.cache import function_address
 from ..compiler.lanes import LANES
 from .driver import BUFFERS, write_kernel
 from .history import record_size
-from .problem import HISTORY_FULL, STIFF, Problem, Settings
+from .problem import FOLLOW_TROUGHS, HISTORY_FULL, IGNORE_TROUGHS, RETURNED, SLID, STIFF, Problem, Settings
 
 # ctypes releases the GIL for the length of the call.
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (len(BUFFERS) + 1), ctypes.c_int64)
@@ -57,6 +57,14 @@ class Kernel:
         if larger.history_capacity * self._record_size * LANES * 8 <= _MOST_HISTORY_BYTES:
             redo(status == HISTORY_FULL, larger, implicit)
         status[status == HISTORY_FULL] = Status.STEP_BUDGET
+        returned = status == RETURNED
+        redo(returned, replace(settings, troughs=FOLLOW_TROUGHS), implicit)
+        # A state that was only round-off cannot be followed, and needs its floor after all.
+        redo(
+            returned & ~np.isin(status, (Status.OK, SLID)),
+            replace(settings, troughs=IGNORE_TROUGHS),
+            implicit,
+        )
         return series, scalars, status
 
     def _call(self, parameters: Floats, settings: Settings, implicit: bool) -> Solution:

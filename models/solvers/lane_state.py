@@ -25,7 +25,7 @@ class LaneState:
         self.curve = code.array(DEGREE * self.size)
         """Across a step, state i is y[i] plus the sum over k of curve[DEGREE * i + k] * θ^(k + 1)."""
         self.status = Variable(code, 0, INT)
-        self.atol = Variable(code, 0)
+        self.atol = code.array(self.size)
         self.history = History(code, problem, self.emitter, self.setting)
         self._outlined = len(reachable(problem.derivatives)) > _INLINE_OPERATIONS
         if self._outlined:
@@ -105,7 +105,7 @@ class LaneState:
         code, total = self.code, Variable(self.code, 0, FLOAT)
         for i in self.states():
             size = code.most(abs(self.y[i]), abs(self.y_new[i]))
-            ratio = error(i) / (self.atol.value + self.setting("rtol") * size)
+            ratio = error(i) / (self.atol[i] + self.setting("rtol") * size)
             # Infinity times zero is NaN, which rejects a step that overflowed.
             total.set(total.value + ratio * ratio + size * 0)
         return total.value * (1 / max(self.size, 1))

@@ -5,10 +5,16 @@ from dataclasses import astuple, dataclass, fields
 from functools import cached_property
 
 from ..graph import SUMMARIES, SWITCHES, Graph, Node, reachable
+from ..kinks import ROUGHLY
 
 # Statuses that the caller acts on, and that no store ever holds.
 STIFF = 100
 HISTORY_FULL = 101
+RETURNED = 102
+SLID = 103
+"""Finished, after sliding along a switch."""
+
+IGNORE_TROUGHS, WATCH_TROUGHS, FOLLOW_TROUGHS = 0, 1, 2
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,8 @@ class Settings:
     fixed_step: float
     """0 for adaptive steps."""
     history_capacity: float
+    troughs: float
+    """What to do about a state that sinks below `atol` and returns: see `floors`."""
 
     def numbers(self) -> tuple[float, ...]:
         return astuple(self)
@@ -74,6 +82,11 @@ class Problem:
     @cached_property
     def switches(self) -> list[Node]:
         return [node for node in self.find(*SWITCHES, under=[*self.derivatives, *self.peaks]) if node.changes]
+
+    @cached_property
+    def jumps(self) -> bool:
+        """Whether a slope can jump. At a switch that is located roughly, it only bends."""
+        return any(switch.value != ROUGHLY for switch in self.switches)
 
     @cached_property
     def is_forced(self) -> bool:

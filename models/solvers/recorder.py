@@ -38,7 +38,8 @@ class Recorder:
             self._lanes.evaluate(self._problem.peaks, t, self._lanes.y.__getitem__)
         ):
             self._latest[position] = self._code.where(only, value, self._latest[position])
-            self._offer(position, value, t, only)
+            # A ratio of states that start at 0 has no value yet, and still has a peak.
+            self._offer(position, value, t, only & (value.equals(value) | (t > self._lanes.setting("start"))))
 
     def record(self, accepted: Value, t: Value, h: Value, theta: Value, t_new: Value) -> None:
         inverse = 1 / h

@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 from ..compiler.functions import log
 from ..compiler.lanes import BOOL, FLOAT, INT, Value, Variable
-from ..kinks import ROUGHLY
 from .lane_state import LaneState
 
 _PROBES = 8
@@ -17,6 +16,7 @@ _PROBES_FOR_CORNERS = 3
 _BISECTIONS = 32
 _CHATTER = 1e-9
 """Two flips within this fraction of the time span mean that the solution slides along a switch."""
+_CHANCE_DWELLS = 20
 
 
 class Switching:
@@ -24,8 +24,9 @@ class Switching:
         self._lanes, self._code = lanes, lanes.code
         self._last_flip = Variable(lanes.code, -1e300)
         self._sliding = Variable(lanes.code, False, BOOL)
+        self._dwells = Variable(lanes.code, 0)
         self._probes, self._bisections = _PROBES, _BISECTIONS
-        if all(switch.value == ROUGHLY for switch in lanes.problem.switches):
+        if not lanes.problem.jumps:
             # Missing a corner by δ costs δ², so half the digits of the tolerance are enough.
             bits = log(lanes.setting("rtol")) * (-0.5 / math.log(2))
             self._probes, self._bisections = _PROBES_FOR_CORNERS, (bits - 1).to(INT)
@@ -34,6 +35,10 @@ class Switching:
         emitter = self._lanes.emitter
         for slot, value in enumerate(self._lanes.evaluate(emitter.switches, t, state, hold=False)):
             emitter.held[slot] = self._code.where(only, value, emitter.held[slot])
+
+    @property
+    def slid(self) -> Value:
+        return self._dwells.value > _CHANCE_DWELLS
 
     def limit(self, h: Value) -> Value:
         """A sliding run would flip for ever without moving on, so it dwells briefly on one side."""
@@ -64,6 +69,7 @@ class Switching:
                 after.set(middle, found.value & self._differs(t, h, middle))
         theta = code.where(self._sliding.value, 1, after.value)
         soon = t + theta * h - self._last_flip.value < _CHATTER * self._lanes.span
+        self._dwells.set(self._dwells.value + 1, found.value & soon)
         self._sliding.set(found.value & soon, accepted)
         self._last_flip.set(t + theta * h, found.value)
         return found.value, theta

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -65,11 +66,11 @@ def plot(
     if isinstance(source, xr.Dataset):
         if "estimate" not in source or any((kind, output, time, index, parameter, top, level)):
             raise InputError("A Dataset to plot must be the result of fit, which takes no options.")
-        return plot_fit(source)
+        return _displayable(plot_fit(source))
     if isinstance(source, Sequence | Mapping) and not isinstance(source, str | xr.DataTree):
         if any((kind, parameter, top, level)):
             raise InputError("A comparison of stores takes only output, time and index.")
-        return plot_comparison(source, output=output, time=_when(time), index=index)
+        return _displayable(plot_comparison(source, output=output, time=_when(time), index=index))
     store = as_finished(source)
     outputs = chosen_outputs(store, output)
     if kind in (None, "heatmap"):
@@ -97,7 +98,13 @@ def plot(
             subject = f"A {kind} figure" if chosen.needs_series else "A time"
             raise InputError(f"{subject} needs a series, and {output or store.location} has no times.")
     choice = Choice(outputs[0], _when(time), index, tuple(listed(parameter)), top, level)
-    return style.keep_literal(chosen.draw(store, choice))
+    return _displayable(style.keep_literal(chosen.draw(store, choice)))
+
+
+def _displayable(figure: Figure) -> Figure:
+    """A notebook shows figures by itself only once pyplot has been used, and we never use it."""
+    vars(figure)["_repr_png_"] = partial(style.render, figure)
+    return figure
 
 
 def available_figures(
@@ -144,8 +151,8 @@ def save_figures(
         stem = _unused(re.sub(r"[^\w.-]+", "_", "_".join(filter(None, parts))).strip("_"), stems)
         for format in listed(formats):
             paths.append(Path(folder, f"{stem}.{format}"))
-            with replacing(paths[-1]) as partial:
-                partial.write_bytes(style.render(figure, format))
+            with replacing(paths[-1]) as scratch:
+                scratch.write_bytes(style.render(figure, format))
     return paths
 
 

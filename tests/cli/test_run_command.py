@@ -130,6 +130,17 @@ def test_a_conserved_total_and_solver_noise_are_undefined(tmp_path):
     assert "solver error" in result.err
 
 
+def test_what_the_model_says_of_its_runs_is_passed_on(tmp_path):
+    (tmp_path / "m.toml").write_text(
+        "time.stop = 3\nparameters.a = { value = 1, range = [-1, 2] }\n"
+        'equations.y = "where(y < 1, 1, -1)"\noutputs.root = "sqrt(a) + final(y)"'
+    )
+    warnings = episense("run", "m.toml", "--samples", 30, "--no-figures").err
+    assert "In 10 of the failed runs: 'root' is not finite" in warnings
+    assert "In 20 of the runs that finished: the solution slides" in warnings
+    assert "slides along a switch" in episense("simulate", "m.toml").err
+
+
 def test_simulate_prints_one_run():
     found = table(episense("simulate", "verma2025", "--set", "alpha=1/50", "--stop", 80, "--format", "csv"))
     assert found["time"].tolist() == list(range(81))

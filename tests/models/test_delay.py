@@ -58,3 +58,13 @@ def test_a_stiff_delay_equation():
 def test_a_negative_delay_fails_its_run():
     model = make(parameters={"d": 1}, initial={"y": 1}, equations={"y": "-delay(y, d - 1)"})
     assert solve(model, d=[0.5, 1.5]).status.tolist() == [Status.INVALID_PARAMETER, Status.OK]
+
+
+def test_the_echo_of_a_short_pulse_is_not_stepped_over():
+    equations = {"x": "1000 * (10 < t < 12)", "y": "delay(x, tau) - delay(x, tau + 1)"}
+    equations |= {"z": "delay(y, 70) - delay(y, 70.5)"}
+    outputs = {"y": "final(y)", "z": "final(z)", "top": "peak(delay(x, tau) - delay(x, tau + 1))"}
+    model = make(stop=365, parameters={"tau": 50}, equations=equations, outputs=outputs)
+    found = solve(model, tau=[0, 0.01, *np.linspace(1, 250, 30)]).outputs
+    for name, exact in {"y": 2000, "z": 1000, "top": 1000}.items():
+        assert found[name] == pytest.approx(exact, rel=1e-5), name

@@ -1,3 +1,4 @@
+import datetime
 import pickle
 from pathlib import Path
 
@@ -36,6 +37,8 @@ BASE = {"parameters": {"beta": 1}, "equations": {"S": "-beta * S"}}
         ({"parameters": {"beta": [1, 2]}}, ["parameters.beta", "range = [low, high]"]),
         ({"parameters": {"beta": {"value": 2, "bounds": [0, 1]}}}, ["parameters.beta", "bounds"]),
         ({"parameters": {"beta": {"file": "beta.csv"}}}, ["parameters.beta", "files cannot be read"]),
+        ({"parameters": {"beta": datetime.date(2021, 3, 1)}}, ["parameters.beta", "looks like a date"]),
+        ({"outputs": {"y": "sum(S)"}}, ["outputs.y", "integral(S)"]),
         ({"order": 1.5}, ["order", "at most 1"]),
         ({"order": "beta", "parameters": {"beta": {"value": 1, "range": [0.5, 2]}}}, ["parameters.beta"]),
         ({"outputs": {"y": "S / peak(S)"}}, ["outputs.y", "mixes"]),
@@ -143,3 +146,48 @@ def test_scenarios_apply_in_turn_and_no_old_range_hides_their_values():
     assert [(each.label, each.range) for each in both.parameters.values()] == [("κ", None), ("m", (18, 22))]
     with pytest.raises(InputError, match="Did you mean 'double'"):
         model.in_scenario("duble")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [",old,young\nold,4,3\nyoung,2,1\n", "Old,Young\n4,3\n2,1\n", "V1,V2\n1,2\n3,4\n", "1,2\n3,4\n"],
+)
+def test_a_matrix_is_read_by_its_labels(tmp_path, text):
+    (tmp_path / "m.toml").write_text(
+        'time.stop = 1\ngroups.g = ["young", "old"]\noutputs.y = "1"\n'
+        '[parameters]\n"C[g, g]" = { file = "c.csv" }\n"n[g]" = { file = "n.csv" }'
+    )
+    (tmp_path / "n.csv").write_text("age,size\nold,20\nyoung,10\n")
+    (tmp_path / "c.csv").write_text(text)
+    assert [each.value for each in load_model(tmp_path / "m.toml").parameters.values()] == [
+        1,
+        2,
+        3,
+        4,
+        10,
+        20,
+    ]
+    (tmp_path / "c.csv").write_text(",kid,old\nkid,1,2\nold,3,4\n")
+    with pytest.raises(InputError, match="not the group's members"):
+        load_model(tmp_path / "m.toml")
+
+
+def seir(infectious, infected, enters="E"):
+    return make(
+        initial={"S": 1},
+        definitions={"new": f"0.5 * S * {infectious}"},
+        equations={"S": "-new", "E": "new - E", "I": "E - 0.2 * I", "R": "0.2 * I"},
+        reproduction={"infected": infected, "new_infections": {enters: "new"}},
+        outputs={"R0": "reproduction_number"},
+    )
+
+
+@pytest.mark.parametrize("infectious", ["max(0, I)", "where(I > 0, I, 0)", "delay(I, 3) / (S + I + R)"])
+def test_guards_and_delays_leave_the_reproduction_number(infectious):
+    assert solve(seir(infectious, ["E", "I"])).outputs["R0"] == pytest.approx(2.5)
+
+
+@pytest.mark.parametrize(("named", "missing"), ["EI", "IE"])
+def test_an_infected_state_that_is_left_out_is_named(named, missing):
+    with pytest.raises(InputError, match=f"'{missing}' leads to infections too"):
+        seir("I", [named], enters=named)

@@ -84,6 +84,8 @@ def test_a_guarded_root_survives_its_switch():
 def test_sliding_along_a_switch_ends_on_it():
     batch = solve(make(equations={"y": "where(y < 1, 1, -2)"}))
     assert batch.outputs["y"][0, 2:] == pytest.approx(1, abs=3e-3)
+    assert batch.status[0] == Status.OK
+    assert "slides along a switch" in batch.messages[0]
 
 
 def test_a_second_wave_after_a_deep_trough_comes_on_time():
@@ -115,9 +117,9 @@ def test_the_step_budget_ends_a_run():
 
 
 def test_an_output_that_is_not_finite_is_named():
-    batch = solve(make(equations={"y": 1}, outputs={"ratio": "y / y"}))
+    batch = solve(make(equations={"y": 1}, outputs={"ratio": "sqrt(2.5 - y)"}))
     assert batch.status[0] == Status.NOT_FINITE
-    assert batch.messages[0] == "'ratio' is not finite at t = 0"
+    assert batch.messages[0] == "'ratio' is not finite at t = 3"
 
 
 def test_robertson_moves_to_the_stiff_method():
@@ -170,3 +172,39 @@ def test_series_end_at_a_stop_that_is_off_the_grid():
 def test_the_last_point_is_stored_when_steps_fall_just_short_of_the_stop():
     model = make(stop=0.9, step=0.3, equations={"y": 1})  # 3 * 0.3 < 0.9
     assert solve(model).outputs["y"][0] == pytest.approx([0, 0.3, 0.6, 0.9])
+
+
+@pytest.mark.parametrize(("r0", "waning"), [(15, 1 / 25550), (3, 1 / 1825), (3, 1 / 3650)])
+def test_a_wave_after_a_trough_far_below_the_absolute_tolerance(r0, waning):
+    equations = {"S": "w * (1 - S - I) - b * S * I", "I": "(b * S - 0.2) * I"}
+    parameters = {"b": 0.2 * r0, "w": waning}
+    model = make(stop=7300, parameters=parameters, initial=SIR["initial"], equations=equations)
+
+    def slopes(t, y):
+        S, I = y[0], np.exp(y[1])
+        return [waning * (1 - S - I) - 0.2 * r0 * S * I, 0.2 * r0 * S - 0.2]
+
+    logs = solve_ivp(
+        slopes, (0, 7300), [1 - 1e-4, np.log(1e-4)], "DOP853", model.times, rtol=1e-12, atol=1e-12, max_step=5
+    ).y[1]
+    assert logs.min() < np.log(1e-20)
+    assert relative_error(solve(model).outputs["I"][0, 500:], np.exp(logs[500:])) < 1e-3
+
+
+def test_a_state_that_is_round_off_between_pulses_still_finishes():
+    equations = {"x": "sin(t)", "y": "(x + 0.1) * 3 - 3 * x - 0.3 - y + (t % 100 < 1)"}
+    batch = solve(make(stop=250, initial={"x": 1}, equations=equations))
+    assert batch.outputs["y"][0, 201] == pytest.approx(1 - np.exp(-1), rel=1e-5)
+
+
+def test_a_tiny_model_that_starts_from_nothing():
+    model = make(stop=100, equations={"y": "5 * (1e-15 - y)"}, outputs={"early": "at(y, 0.3)"})
+    assert solve(model).outputs["early"] == pytest.approx(1e-15 * (1 - np.exp(-1.5)), rel=1e-5, abs=0)
+
+
+def test_a_ratio_that_starts_as_zero_over_zero_is_undefined_only_there():
+    outputs = {"ratio": "y / z", "top": "peak(y / z)"}
+    batch = solve(make(equations={"y": "1 + t", "z": 1}, outputs=outputs))
+    assert np.isnan(batch.outputs["ratio"][0, 0])
+    assert batch.outputs["ratio"][0, 1:] == pytest.approx(1 + np.arange(1, 11) / 2)
+    assert batch.outputs["top"] == pytest.approx(6)

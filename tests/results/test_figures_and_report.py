@@ -172,3 +172,10 @@ def test_the_report_stands_alone_and_keeps_text_as_text(stores, tmp_path):
     (tmp_path / "mine.html").write_text("<p>mine</p>")
     with pytest.raises(InputError, match="already exists"):
         report(stores["few"], tmp_path / "mine.html")
+
+
+def test_plot_takes_several_stores_and_shows_in_a_notebook(stores):
+    figure = plot([stores["few"], stores["sobol"]], output="y")
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    with pytest.raises(InputError, match="only output, time and index"):
+        plot([stores["few"], stores["sobol"]], "fan")
