@@ -177,6 +177,10 @@ class System:
         free += [self.graph.zero] * len(scope.integrands)
         scope.nodes.setdefault("reproduction_number", self.graph.parameter(next_generation.NAME))
         matrices = next_generation.NextGeneration.build(self.graph, self._derivatives, infected, new, free)
+        if not matrices.new:
+            raise InputError(
+                "reproduction.infected: no new infection comes from these states. Add the infectious ones."
+            )
         values = {name: each.value for name, each in self.parameters.items()}
         if (state := matrices.left_out(lambda name: values.get(name, self.document.time.start))) is not None:
             raise InputError(

@@ -187,7 +187,7 @@ def test_guards_and_delays_leave_the_reproduction_number(infectious):
     assert solve(seir(infectious, ["E", "I"])).outputs["R0"] == pytest.approx(2.5)
 
 
-@pytest.mark.parametrize(("named", "missing"), ["EI", "IE"])
-def test_an_infected_state_that_is_left_out_is_named(named, missing):
-    with pytest.raises(InputError, match=f"'{missing}' leads to infections too"):
+@pytest.mark.parametrize(("named", "advice"), [("E", "Add the infectious"), ("I", "'E' leads to infections")])
+def test_an_infected_state_that_is_left_out_is_noticed(named, advice):
+    with pytest.raises(InputError, match=advice):
         seir("I", [named], enters=named)
