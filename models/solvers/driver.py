@@ -102,7 +102,7 @@ class _Driver:
         t_new = code.where(arrives & theta.equals(1), limit, t + theta * h)
         self.recorder.record(accepted, t, h, theta, t_new)
         self._watch_for_stiffness(accepted, t, h)
-        floors.watch(accepted)
+        floors.watch(accepted, t + h)
         self._choose_next_step(error, accepted, h, wanted, switched)
         if self.history.states:
             echoes = code.where(t_new.equals(limit), echoes, 0)

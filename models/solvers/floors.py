@@ -7,7 +7,7 @@ is stopped, and solved again with no floor under the states that have once risen
 
 import math
 
-from ..compiler.lanes import Value, Variable
+from ..compiler.lanes import BOOL, Index, Value, Variable
 from .lane_state import LaneState
 from .problem import FOLLOW_TROUGHS, RETURNED, WATCH_TROUGHS
 
@@ -38,19 +38,37 @@ class Floors:
                 least.set(size, (size > 0) & (size < least.value))
         return code.where(value.value.finite(), value.value, code.least(slope.value, 1))
 
-    def watch(self, accepted: Value) -> None:
-        """Called before `y` moves on to `y_new`."""
+    def watch(self, accepted: Value, t: Value) -> None:
+        """Called before `y` moves on to `y_new`, which is the state at `t`."""
         lanes, code, mode = self._lanes, self._lanes.code, self._lanes.setting("troughs")
         with code.when(mode.equals(WATCH_TROUGHS)):
-            returned = Variable(code, 0)
+            highest = Variable(code, 0)
+            for i in lanes.states():
+                highest.set(code.most(self._phase[i], highest.value), self._is_high(i))
+            with code.when(returning := accepted & (highest.value > 1)):
+                lanes.end(RETURNED, returning & self._returns_by_itself(t))
             for i in lanes.states():
                 # Both ends of the step, so that passing through zero is not sinking.
-                size, phase = code.most(abs(lanes.y[i]), abs(lanes.y_new[i])), self._phase[i]
-                risen = accepted & (size > _RISEN * self._edge)
-                returned.set(code.most(phase, returned.value), risen)
-                sunk = accepted & (size < _SUNK * self._edge) & (phase > 0)
-                self._phase[i] = code.where(risen, 1, code.where(sunk, 2, phase))
-            lanes.end(RETURNED, returned.value > 1)
+                low = code.most(abs(lanes.y[i]), abs(lanes.y_new[i])) < _SUNK * self._edge
+                phase = code.where(accepted & low & (self._phase[i] > 0), 2, self._phase[i])
+                self._phase[i] = code.where(accepted & self._is_high(i), 1, phase)
         with code.when(mode.equals(FOLLOW_TROUGHS)):
             for i in lanes.states():
                 lanes.atol[i] = code.where(abs(lanes.y[i]) > _RISEN * self._edge, _NO_FLOOR, lanes.atol[i])
+
+    def _is_high(self, i: Index) -> Value:
+        return abs(self._lanes.y_new[i]) > _RISEN * self._edge
+
+    def _returns_by_itself(self, t: Value) -> Value:
+        """False where the other states would fill it as fast from nothing: its depth then did not matter."""
+        lanes, code = self._lanes, self._lanes.code
+        emptied, inflow, alone = code.array(lanes.size), code.array(lanes.size), Variable(code, False, BOOL)
+        for i in lanes.states():
+            emptied[i] = code.where(self._phase[i] > 1, 0, lanes.y_new[i])
+        lanes.derivatives(t, emptied, inflow)
+        for i in lanes.states():
+            filled = inflow[i] / lanes.f_new[i] > 0.99
+            alone.set(True, (self._phase[i] > 1) & self._is_high(i) & ~filled)
+        for i in lanes.history.states:  # Their past cannot be emptied.
+            alone.set(True, self._phase[i] > 1)
+        return alone.value

@@ -50,6 +50,8 @@ class History:
         self._size = self._stride - problem.jumps
         delays = dict.fromkeys(node.args[0] for node in self._pasts)
         self._windows = {delay: _Window(code, self._size) for delay in delays}
+        # Switches and outputs go over a step again, and would drag the stages' windows back and forth.
+        self._trailing = {delay: _Window(code, self._size) for delay in self._windows}
         self._values = code.array(len(self._pasts))
         self._newest = code.array(1, INT)
         self._staged = code.array(self._size + 2)
@@ -71,7 +73,7 @@ class History:
         return self.code.most(newest + 2 - self._capacity, 0)
 
     def begin(self, y: Array) -> None:
-        for window in self._windows.values():
+        for window in (*self._windows.values(), *self._trailing.values()):
             window.number[0], window.end[0] = 0, -math.inf
         self._newest[0] = 0
         self.write(-1e300, 0, lambda i: [y[i], 0, 0, 0, 0], self._setting("start"))
@@ -110,11 +112,14 @@ class History:
             lost = lost | (t - delay <= self._staged[0])
         return lost
 
-    def recall(self, nodes: Sequence[Node], t: Value) -> None:
+    def recall(self, nodes: Sequence[Node], t: Value, trailing: bool = False) -> None:
         """Look up every past state under `nodes`, for `recalled`."""
         wanted = self._problem.find("past", under=nodes) if self._pasts else []
         for delay in dict.fromkeys(node.args[0] for node in wanted):
-            window, then = self._windows[delay], t - self._emitter.fixed(delay)
+            window, then = (
+                (self._trailing if trailing else self._windows)[delay],
+                t - self._emitter.fixed(delay),
+            )
             self._staged[0] = then
             for lane in self.code.lanes_where((then <= window.record[0]) | (then > window.end[0])):
                 self._move(window, lane, self._staged.by_lane()[lane])

@@ -61,7 +61,7 @@ class LaneState:
     def evaluate(
         self, nodes: Sequence[Node], t: Value, state: Callable[[int], Value], hold: bool = True
     ) -> list[Value]:
-        self.history.recall(nodes, t)
+        self.history.recall(nodes, t, trailing=True)
         return self.emitter.evaluate(nodes, self.leaves(t, state), hold)
 
     def along(

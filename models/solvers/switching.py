@@ -65,7 +65,7 @@ class Switching:
             width = Variable(code, 1 / self._probes)
             for _ in code.loop(self._bisections):
                 width.set(width.value * 0.5)
-                middle = after.value - width.value
+                middle = after.value - code.where(found.value, width.value, 0)
                 after.set(middle, found.value & self._differs(t, h, middle))
         theta = code.where(self._sliding.value, 1, after.value)
         soon = t + theta * h - self._last_flip.value < _CHATTER * self._lanes.span

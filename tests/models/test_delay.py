@@ -68,3 +68,11 @@ def test_the_echo_of_a_short_pulse_is_not_stepped_over():
     found = solve(model, tau=[0, 0.01, *np.linspace(1, 250, 30)]).outputs
     for name, exact in {"y": 2000, "z": 1000, "top": 1000}.items():
         assert found[name] == pytest.approx(exact, rel=1e-5), name
+
+
+def test_a_delayed_renewal_returns_on_time_from_a_deep_trough():
+    equations = {"y": "where(t < 60, -y, delay(y, 1) * (1 - y))"}
+    model = make(stop=200, initial={"y": 1}, equations=equations)
+    exact = solve(model.modified({"solver": {"atol": 1e-200, "rtol": 1e-10}})).outputs["y"]
+    assert exact[0, 60] == pytest.approx(math.exp(-60), rel=1e-6, abs=0)
+    assert relative_error(solve(model).outputs["y"], exact) < 1e-4

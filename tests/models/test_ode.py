@@ -215,5 +215,7 @@ def test_the_stiff_method_converges_with_order_four():
     for h in (1 / 32, 1 / 64, 1 / 128):
         fixed = model.modified({"solver": {"fixed_step": h}})
         kernel = fixed.kernel(["y"])
-        errors.append(abs(kernel.solve(np.array([[2.0]]), fixed.settings(kernel), implicit=True)[1][0, 0] - 5**-0.5))
-    assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx(4, abs=0.3)
+        errors.append(
+            abs(kernel.solve(np.array([[2.0]]), fixed.settings(kernel), implicit=True)[1][0, 0] - 5**-0.5)
+        )
+    assert all(4 <= order < 5 for order in np.log2(np.divide(errors[:-1], errors[1:])))
