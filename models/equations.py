@@ -105,7 +105,7 @@ class EquationModel(Model):
     def in_scenario(self, names: str) -> Self:
         """This model in a scenario, or in several, separated by commas, applied in turn."""
         model, scenarios = self, self.document.scenarios
-        for name in map(str.strip, names.split(",")):
+        for name in dict.fromkeys(map(str.strip, names.split(","))):
             if name not in scenarios:
                 raise InputError(f"{self.source} has no scenario '{name}'. {suggest(name, scenarios)}")
             changes = without_stale_ranges(model._data, scenarios[name])

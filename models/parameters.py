@@ -29,11 +29,11 @@ def is_derived(entry: ParameterEntry) -> bool:
 
 def percentage(text: str) -> float:
     try:
-        share = float(text.strip().removeprefix("±").removesuffix("%")) / 100
+        share = float(text.strip().removeprefix("±").removeprefix("+-").removesuffix("%")) / 100
     except ValueError:
         share = math.nan
     if not text.strip().endswith("%") or not 0 < share < math.inf:
-        raise InputError(f'expected [low, high] or a percentage such as "20%", not {text!r:.60}.')
+        raise InputError(f'expected [low, high] or a percentage above 0, such as "20%", not {text!r:.60}.')
     return share
 
 

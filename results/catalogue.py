@@ -68,6 +68,7 @@ def _describe(location: str) -> dict[str, Any] | None:
         return progress(store) | {
             "model": store.attrs["model"].get("name", ""),
             **{key: study.get(key) for key in ("method", "samples", "seed")},
+            **({"samples": None} if study["method"] == "grid" else {}),  # Its axes have their own sizes.
             "warnings": sum(finding.severity == "warning" for finding in store.findings),
             "created": store.attrs["created"],
             "parameters": store.input_names,

@@ -13,7 +13,8 @@ from pydantic import BeforeValidator, Field, model_validator
 from scipy import special
 
 from ..models.base import Floats
-from ..models.errors import InputError, suggest
+from ..models.errors import InputError, located, suggest
+from ..models.parameters import percentage
 from ..models.schema import Schema
 
 
@@ -376,12 +377,8 @@ def read_distribution(raw: Any, source: str, key: str, centre: float | None = No
 
 
 def _around(text: str, centre: float | None, where: str) -> list[float]:
-    try:
-        share = float(text.strip().removesuffix("%").removeprefix("±").removeprefix("+-")) / 100
-    except ValueError:
-        share = math.nan
-    if not 0 < share < math.inf:
-        raise InputError(f'{where}: {text!r:.60} is not a percentage above 0. Write it like "5%".')
+    with located(where):
+        share = percentage(text)
     if not centre:
         cause = "the model gives it no value" if centre is None else "its value is 0"
         raise InputError(f"{where}: a percentage gives no range, as {cause}. Give [low, high].")

@@ -14,6 +14,7 @@ from ...models.errors import InputError, located
 from ...results.export import table_text
 from ...results.figures.style import check_format, render
 from ...results.files import replacing
+from ...results.reading import listed
 from ..backends import connected
 from ..progress import Watcher, progress_bar
 from .drawing import draw
@@ -47,7 +48,7 @@ def reproduce(
     are left as they are. Returns a row for each claim; `.attrs` lists the "figures" and "pages" written,
     and the "warnings" of their studies.
     """
-    only, formats = _listed(only or ()), _listed(image_formats) or ["png"]
+    only, formats = listed(only), listed(image_formats) or ["png"]
     for format in formats:
         check_format(format)
     papers = [Paper(path) for path in recipe_paths(name)]
@@ -106,10 +107,6 @@ def _background() -> Iterator[ThreadPoolExecutor]:
         yield pool
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _listed(names: str | Sequence[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
 
 
 def _check_folder(folder: str | os.PathLike[str], name: str) -> None:

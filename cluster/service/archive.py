@@ -32,7 +32,7 @@ class _Outbox(io.RawIOBase):
 
 
 def zipped(store: Path) -> Iterator[bytes]:
-    """Chunks are compressed already. The status goes first, so it never tells of runs that are left out."""
+    """Floats hardly compress. The status goes first, so it never tells of runs that are left out."""
     outbox = _Outbox()
     with zipfile.ZipFile(outbox, "w", strict_timestamps=False) as archive:
         for folder in (store / "runs" / "status", store):

@@ -1,7 +1,7 @@
 """Routes for the queue, and for what a submitter needs to know."""
 
 from dataclasses import asdict
-from functools import cache
+from functools import lru_cache
 from importlib import metadata
 from typing import Annotated, Any
 
@@ -54,7 +54,7 @@ def model(name: str, scenario: str | None = None) -> dict[str, Any]:
     return _described(name, scenario or None)
 
 
-@cache
+@lru_cache(maxsize=64)
 def _described(name: str, scenario: str | None) -> dict[str, Any]:
     loaded = load_model(name, scenario)
     return plain(

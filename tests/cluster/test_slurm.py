@@ -62,7 +62,7 @@ def slurm(tmp_path, monkeypatch):
     with ExitStack() as stack:
         for command in (munged, ["slurmctld", "-D"], ["slurmd", "-D"]):
             process = subprocess.Popen(command, cwd=tmp_path)
-            stack.callback(process.worker_timeout)
+            stack.callback(process.wait)
             stack.callback(process.terminate)
             wait_for((tmp_path / "munge.socket").exists, 20)
         wait_for(lambda: output("sinfo", "--noheader", "--format=%t") == "idle", 60)

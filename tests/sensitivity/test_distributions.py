@@ -71,7 +71,7 @@ def test_a_percentage_surrounds_a_negative_value_too():
         ([True, 2], "number"),
         (0.5, r"\[fix\]"),
         ("5%", "no value"),
-        ("lots%", "not a percentage"),
+        ("lots%", "a percentage above 0"),
         (named("normall", mean=0, sd=1), "Did you mean 'normal'"),
         (named("normal", mean=0, std=1), "Did you mean 'sd'"),
         (named("normal", mean=0, sd=0), "greater than 0"),
