@@ -28,6 +28,7 @@ Outputs = Annotated[
 Method = Annotated[str | None, typer.Option(help="prcc (the default), sobol, morris, efast or grid.")]
 Samples = Annotated[int | None, typer.Option(help="For prcc, runs. For sobol, base samples.")]
 Seed = Annotated[int | None, typer.Option(help="The seed of the random numbers.")]
+SecondOrder = Annotated[bool, typer.Option("--second-order", help="For sobol: pairs too (S2).")]
 Cluster = Annotated[
     str | None,
     typer.Option(
@@ -74,6 +75,20 @@ def settings(values: list[str] | None) -> dict[str, Any] | None:
         return text
 
     return {name: spelled(text) for name, text in pairs(values, "--set").items()} or None
+
+
+def study_changes(
+    method: str | None,
+    samples: int | None,
+    seed: int | None,
+    second_order: bool,
+    outputs: list[str] | None,
+    fixed: list[str] | None,
+    scenario: str | None,
+) -> dict[str, Any]:
+    """The keys of a study that its flags replace; None where a flag is not given."""
+    changes = {"method": method, "samples": samples, "seed": seed, "second_order": second_order or None}
+    return changes | {"outputs": listed(outputs), "fix": settings(fixed), "scenario": scenario}
 
 
 def table_options(

@@ -88,7 +88,7 @@ def submit(
     method: options.Method = None,
     samples: options.Samples = None,
     seed: options.Seed = None,
-    second_order: Annotated[bool, typer.Option("--second-order", help="For sobol: pairs too (S2).")] = False,
+    second_order: options.SecondOrder = False,
     scenario: options.Scenario = None,
     outputs: options.Outputs = None,
     settings: options.Settings = None,
@@ -103,8 +103,7 @@ def submit(
     from ..sensitivity.study import load_study
     from .display import note
 
-    changes = {"method": method, "samples": samples, "seed": seed, "second_order": second_order or None}
-    changes |= {"outputs": options.listed(outputs), "fix": options.settings(settings), "scenario": scenario}
+    changes = options.study_changes(method, samples, seed, second_order, outputs, settings, scenario)
     job = client.submit(packed(load_study(study, **changes), name))
     print(job["id"], flush=True)
     note(f"Queued {job['runs']:,} runs as job {job['id']}. It carries on without this command.")

@@ -27,7 +27,7 @@ def run(
     method: options.Method = None,
     samples: options.Samples = None,
     seed: options.Seed = None,
-    second_order: Annotated[bool, typer.Option("--second-order", help="For sobol: pairs too (S2).")] = False,
+    second_order: options.SecondOrder = False,
     outputs: options.Outputs = None,
     settings: options.Settings = None,
     scenario: options.Scenario = None,
@@ -54,8 +54,7 @@ def run(
     from ..sensitivity.study import load_study
     from . import outcome
 
-    changes = {"method": method, "samples": samples, "seed": seed, "second_order": second_order or None}
-    changes |= {"outputs": options.listed(outputs), "fix": options.settings(settings), "scenario": scenario}
+    changes = options.study_changes(method, samples, seed, second_order, outputs, settings, scenario)
     loaded, formats = load_study(study, **changes), options.image_formats(image_format)
     if dry_run:
         outcome.show_dry_run(loaded, workers)

@@ -145,11 +145,10 @@ def _embedded(stack: ExitStack, threads: int) -> Client:
 def _scheduler(stack: ExitStack, profile: Profile, path: Path) -> Client:
     if profile.address is None:
         raise InputError(f'{path}: address: this key is required. Add address = "tcp://host:8786".')
+    security = _security(profile, path)
     try:
-        return _client(stack, profile.address, timeout=_CONNECT_SECONDS, security=_security(profile, path))
+        return _client(stack, profile.address, timeout=_CONNECT_SECONDS, security=security)
     except (OSError, TimeoutError, ValueError, TypeError, RuntimeError) as error:
-        if isinstance(error, InputError):
-            raise
         raise RunError(
             f"Cannot reach a Dask scheduler at {profile.address} ({error.__cause__ or error}). "
             "Check that it is running, the address, and for tls:// the certificates."

@@ -6,6 +6,7 @@ import json
 from typing import Any
 
 from ..models.errors import InputError
+from ..results.hierarchy import plain
 from ..results.store import Store
 from ..sensitivity.design import make_design
 from ..sensitivity.study import Study
@@ -30,7 +31,7 @@ def adopt(store: Store, study: Study) -> Study:
         study = study.with_samples(stored)
     if study.plan.samples != stored:
         extend(store, study)
-    elif _plain(study.record()) != store.attrs["study"]:
+    elif plain(study.record()) != store.attrs["study"]:
         store.reopen(study=study.record())
     return study
 
@@ -46,12 +47,8 @@ def _refusal(store: Store, difference: str) -> InputError:
     )
 
 
-def _plain(record: dict[str, Any]) -> dict[str, Any]:
-    return json.loads(json.dumps(record))
-
-
 def _difference(store: Store, study: Study) -> str | None:
-    old, new, model = store.attrs["study"], _plain(study.record()), study.runnable
+    old, new, model = store.attrs["study"], plain(study.record()), study.runnable
     same_model = store.attrs["model"]["fingerprint"] == model.fingerprint
     if not same_model and old["model"] != new["model"]:
         return _changed("model", old["model"], new["model"])

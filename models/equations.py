@@ -213,11 +213,10 @@ class EquationModel(Model):
         return self.document.time.start if name == self._system.graph.start.value else self.document.time.stop
 
     def _fail_where_not_finite(self, batch: Batch, name: str, result: Floats) -> None:
-        finite = np.isfinite(result).reshape(len(result), -1)
+        finite, times = np.isfinite(result).reshape(len(result), -1), self.document.time.grid()
         if result.ndim == 2:
-            finite[:, 0] = (
-                True  # A ratio such as deaths / cases may begin as 0/0, and is undefined just there.
-            )
+            # A ratio such as deaths / cases may begin as 0/0, and is undefined just there.
+            finite[:, 0] = True
         for run in np.flatnonzero(~finite.all(axis=1) & (batch.status == Status.OK)):
-            when = f" at t = {self.document.time.grid()[finite[run].argmin()]:g}" if result.ndim == 2 else ""
+            when = f" at t = {times[finite[run].argmin()]:g}" if result.ndim == 2 else ""
             batch.status[run], batch.messages[int(run)] = Status.NOT_FINITE, f"'{name}' is not finite{when}"

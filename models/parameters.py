@@ -37,6 +37,12 @@ def percentage(text: str) -> float:
     return share
 
 
+def around(value: float, share: str, bounds: tuple[float, float]) -> tuple[float, float]:
+    """A percentage either side of `value`, cut to its bounds."""
+    reach = abs(value) * percentage(share)
+    return max(value - reach, bounds[0]), min(value + reach, bounds[1])
+
+
 def read_parameters(key: Key, entry: ParameterEntry, scope: ModelScope) -> list[Parameter]:
     if entry.value is None:
         raise InputError("it has no value. Add value = ...")
@@ -73,8 +79,8 @@ def _range(given: Any, value: float, bounds: tuple[float, float]) -> tuple[float
     if given is None:
         return None
     if isinstance(given, str):
-        reach = abs(value) * percentage(given)
-        return (max(value - reach, bounds[0]), min(value + reach, bounds[1])) if reach else None
+        span = around(value, given, bounds)
+        return span if value else None
     if not isinstance(given, list) or len(given) != 2:
         raise InputError(f'range: expected [low, high] or a percentage such as "20%", not {given!r:.60}.')
     low, high = map(number, given)

@@ -13,7 +13,7 @@ from ..models import syntax
 from ..models.base import Floats, Parameter
 from ..models.equations import EquationModel
 from ..models.errors import InputError, located, suggest
-from ..models.parameters import number, percentage
+from ..models.parameters import around, number
 from ..models.readers.series import read_series
 from ..models.readers.table import TableOptions
 from ..sensitivity.calibration import Observed
@@ -136,8 +136,7 @@ def _bounds(raw: Any, parameter: Parameter, key: str) -> tuple[float, float]:
             raise InputError(f"the model gives it no range. Give bounds: --vary {key}=LOW:HIGH.")
         return parameter.range
     if isinstance(raw, str) and raw.strip().endswith("%"):
-        reach, (lowest, highest) = abs(parameter.value) * percentage(raw), parameter.bounds
-        raw = max(parameter.value - reach, lowest), min(parameter.value + reach, highest)
+        raw = around(parameter.value, raw, parameter.bounds)
     ends = raw.split(":") if isinstance(raw, str) else np.ravel(np.array(raw, object)).tolist()
     if len(ends) != 2:
         raise InputError(f"write the bounds as LOW:HIGH or as a percentage such as 20%, not {raw!r:.60}.")

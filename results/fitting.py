@@ -22,6 +22,7 @@ from ..models.schema import Schema
 from ..sensitivity.calibration import INTERVAL, Calibration, Scale, calibrate, r_squared
 from ..sensitivity.calibration_search import Box
 from ..sensitivity.findings import Finding, warn_of
+from ..sensitivity.study import names_a_function
 from ..sensitivity.variation import read_fixed
 from .files import Location
 from .fit_files import FitFolder
@@ -92,7 +93,7 @@ def fit(
 def _equations(model: Location | EquationModel, scenario: str | None) -> EquationModel:
     if isinstance(model, EquationModel):
         return model.in_scenario(scenario) if scenario else model
-    if not isinstance(model, str | os.PathLike) or str(model).endswith(".py") or ".py:" in str(model):
+    if not isinstance(model, str | os.PathLike) or names_a_function(str(model)):
         raise InputError(
             f"{model}: only a built-in model or a model file can be fitted, not a Python function."
         )

@@ -187,7 +187,7 @@ def _read_model(data: dict[str, Any], outputs: list[str], source: str, folder: P
     given = data.get("model")
     if isinstance(given, os.PathLike):
         given = os.fspath(given)
-    if "program" in data or callable(given) or (isinstance(given, str) and _names_a_function(given)):
+    if "program" in data or callable(given) or (isinstance(given, str) and names_a_function(given)):
         if folder is None:
             raise InputError(
                 f"{source}: model: only equation models are accepted here, not code or programs."
@@ -206,7 +206,7 @@ def _read_model(data: dict[str, Any], outputs: list[str], source: str, folder: P
     return model.exposing(outputs)
 
 
-def _names_a_function(model: str) -> bool:
+def names_a_function(model: str) -> bool:
     return model.endswith(".py") or ".py:" in model
 
 

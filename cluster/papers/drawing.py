@@ -9,8 +9,10 @@ from matplotlib.figure import Figure
 from ...models.base import Floats
 from ...models.errors import InputError
 from ...results.figures import style
+from ...results.figures.choice import Choice
 from ...results.figures.plot import plot
 from ...results.figures.primitives import curves, surface
+from ...results.figures.sweeps import on_grid
 from . import recipe
 from .paper import Runs
 
@@ -112,13 +114,9 @@ def _above(axes: Axes, share: float) -> float:
 
 def _sweep(axes: Axes, panel: recipe.Sweep, runs: Runs) -> None:
     store = runs.store(panel.study)
-    values = store.output_array(panel.output).read(store.files)
-    if store.plan.method != "grid" or values.ndim > 1:
+    if "time" in store.output_array(panel.output).dims or store.plan.method != "grid":
         raise InputError("a sweep needs a study by method grid, and an output that is one number a run.")
-    found = [np.unique(column, return_inverse=True) for column in store.inputs().T]
-    levels = [each for each, _ in found]
-    table = np.full([len(each) for each in levels], np.nan)
-    table[tuple(places for _, places in found)] = values
+    _, levels, table, _ = on_grid(store, Choice(panel.output))
     inputs = [store.input_array(name).attrs for name in store.input_names]
     labels = [_with_unit(each["label"], each["unit"]) for each in inputs]
     output = store.all_outputs[panel.output]

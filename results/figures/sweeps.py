@@ -19,7 +19,7 @@ _CURVES = 7
 
 def grid_curves(store: Store, choice: Choice) -> Figure:
     """Against the first parameter, a curve for some values of the second. A series is drawn against time."""
-    names, levels, values, when = _grid(store, choice)
+    names, levels, values, when = on_grid(store, choice)
     figure, (axes,) = style.panels(size=(7.2 if len(names) > 1 else 6.4, 4.0))
     if len(names) == 1:
         lines = {"": values}
@@ -45,7 +45,7 @@ def grid_curves(store: Store, choice: Choice) -> Figure:
 
 
 def grid_heatmap(store: Store, choice: Choice) -> Figure:
-    names, levels, values, when = _grid(store, choice)
+    names, levels, values, when = on_grid(store, choice)
     if len(names) < 2:
         raise InputError("A heatmap needs two swept parameters, or one and a series. Plot grid_curves.")
     figure, (axes,) = style.panels(size=(6.2, 4.7))
@@ -57,7 +57,7 @@ def grid_heatmap(store: Store, choice: Choice) -> Figure:
     return figure
 
 
-def _grid(store: Store, choice: Choice) -> tuple[list[str], list[Floats], Floats, str]:
+def on_grid(store: Store, choice: Choice) -> tuple[list[str], list[Floats], Floats, str]:
     """The names and rising values of one or two axes, and the output on them. Time can be the first."""
     if store.plan.method != "grid":
         raise InputError(f"{store.location} is not a grid study. Plot its tornado or its scatter instead.")
